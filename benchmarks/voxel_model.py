@@ -55,7 +55,12 @@ RESAMPLED = [
     Case("45 ms, 6/8, upsampled twofold", DECAY, READOUT, "upsampled"),
     Case("45 ms, 6/8, smoothed by 1 mm", DECAY, READOUT, "smoothed"),
 ]
-MISPLACED = [("shift", 0.3), ("waves", 0.15), ("waves", 0.3)]
+MISPLACED = {
+    "shift of 0.3 mm": {"shift": 0.3},
+    "waves of 0.15 mm": {"waves": 0.15},
+    "waves of 0.3 mm": {"waves": 0.3},
+    **{f"other waves of 0.3 mm, {n}": {"waves": 0.3, "seed": 100 + n} for n in range(1, 6)},
+}
 WRONG_DECAY = [Case(f"T2* of {ms} ms", DECAY | {"t2star": ms / 1000}, READOUT) for ms in (19, 37)]
 
 
@@ -118,9 +123,9 @@ def write_study(root, cases, count):
     return study
 
 
-def add_surfaces(study, waves=0.0, shift=0.0):
+def add_surfaces(study, waves=0.0, shift=0.0, seed=0):
     """Off by so many mm RMS along the normal: each in waves of its own, or both by one shift."""
-    white, pial, faces = SCAN.surfaces(waves, 0, 12_000)
+    white, pial, faces = SCAN.surfaces(waves, seed, 12_000)
     surfaces = white + shift, pial + shift, faces
     study.add_anatomy("01", {"L": surfaces}, np.eye(4), conformed([0, 0, 0]))
 
@@ -186,11 +191,11 @@ def main():
             }
         else:
             tables = {"exact": compare(study, cases, count)}
-        for kind, error in MISPLACED if what == "errors" else ():
-            add_surfaces(study, **{kind: error})
+        for name, error in MISPLACED.items() if what == "errors" else ():
+            add_surfaces(study, **error)
             designs = dict.fromkeys(("scanner", "box", "auto"), ("glm",))
             options = ["--task", "case0", "case1"]
-            tables[f"{kind} of {error} mm"] = compare(study, two, count, *options, designs=designs)
+            tables[name] = compare(study, two, count, *options, designs=designs)
     table = pd.concat(tables)
     for part in table.columns.unique(0):
         print(f"\n{part}\n{table[part].infer_objects().to_string(float_format='%.3f')}")

@@ -10,13 +10,14 @@ import argparse
 import time
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
 from threadpoolctl import threadpool_limits
 
-from laminar_app.compute import threads
+from laminar_app.compute import parallel_map, threads
 from laminar_app.extraction.boundaries import MeshBoundaries
 from laminar_app.extraction.patches import cut_into_patches
 from laminar_app.extraction.selection import Selector
@@ -74,13 +75,14 @@ def cost(data, whole):
     print(f"{shape} voxels, of which {sum(map(len, rows)):,} in {len(rows)} regions")
 
     def unmix(scene, options, error):
-        plans = [plan_region(scene, some, options, boundary_error=error) for some in rows]
+        plans = parallel_map(
+            partial(plan_region, scene, options=options, boundary_error=error), rows
+        )
         return unmix_regions(plans, [block] * REPEATS)
 
     times, stated = {}, Stated.of_image(SIDECAR, grid, 1)
     timed("plain unmixing, for comparison", lambda: unmix(scene, UnmixingOptions(), 0), times)
     found = timed("noise", lambda: stated.measured([block], scene.summary, VOLUMES, print), times)
-    tracemalloc.start()
     arguments = MeshBoundaries(cortex, bounds), layers, rows, found.acquisition
     timed(
         "fractions alone, as for the searchlight", lambda: Voxels.of(*arguments, (), False), times
@@ -94,6 +96,10 @@ def cost(data, whole):
     plain, spectrum, alone, offsets, everything = times.values()
     print(f"The design adds {spectrum + alone:.1f} s.")
     print(f"With leakage, veins and ranges: {spectrum + offsets + everything - plain:.1f} s.")
+    del voxels
+    scene = replace(scene, voxels=Voxels())
+    tracemalloc.start()  # it slows the work, so that is done again
+    unmix(replace(scene, voxels=Voxels.of(*arguments)), options, 0.15)
     print(f"All of that takes at most {tracemalloc.get_traced_memory()[1] / 2**30:.2f} GB.")
 
 

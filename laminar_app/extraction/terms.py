@@ -14,7 +14,7 @@ from laminar_app.extraction.box import Box
 from laminar_app.extraction.capacity import USUAL_BOUNDARY_ERROR
 from laminar_app.extraction.design import Design
 from laminar_app.extraction.imaging import imaged
-from laminar_app.extraction.misplacement import misplacement
+from laminar_app.extraction.misplacement import Misplacement, misplacement
 from laminar_app.extraction.neighbours import Neighbours
 from laminar_app.extraction.point_spread import PointSpread
 from laminar_app.extraction.summary import Summary
@@ -28,7 +28,6 @@ from laminar_app.layering.layers import Layers
 _CLEARLY_LESS = 0.02
 # From so many mm RMS on, the ridges that `misplacement` reads no longer grow with the error.
 _BEYOND_MEASURE = 0.45
-_LEAST_ERROR = 0.05  # less is lost in the noise
 
 
 @dataclass(frozen=True)
@@ -175,15 +174,15 @@ def model_region(
     if terms.veins:
         assert scene.summary is not None
         veins |= find_veins(plain, scene.summary, terms.veins)
-    shown = left_in = np.nan
+    shown, left_in = None, np.nan
     if boundary_error and scene.summary and _are_intensities(_at(scene.summary.mean, plain)):
         dark = veins if "dark" in terms.veins else find_veins(plain, scene.summary, ("dark",))
         left_in = _share_in(dark & ~veins, plain)[1:-1].max()
-        shown = _shown_error(scene, rows[~dark & ~veins], boundary_error)
-    boundary_error = boundary_error if np.isnan(shown) else shown
-    if terms.voxel_model == "auto" and not shown > USUAL_BOUNDARY_ERROR:
+        shown = _shown_error(scene, rows, ~dark & ~veins, boundary_error)
+    off = shown or Misplacement.at_random(boundary_error)
+    if terms.voxel_model == "auto" and not (shown and shown.error > USUAL_BOUNDARY_ERROR):
         terms = replace(terms, voxel_model="scanner")
-    full, truth, voxel_model = _designs(scene, rows, plain, terms, vertices, boundary_error)
+    full, truth, voxel_model = _designs(scene, rows, plain, terms, vertices, off)
     if veins.any():
         left_out = plain.voxels[veins]
         removed = _share_in(veins, plain)
@@ -196,19 +195,20 @@ def model_region(
         gain = bias_field(full, mean, layers.depth[rows].astype(float), terms.bias_degree)
         full, truth = full.times(gain), truth.times(gain)
     return RegionModel(
-        rows, plain, full, truth, left_out, removed, gain, voxel_model, boundary_error, left_in
+        rows, plain, full, truth, left_out, removed, gain, voxel_model, off.error, left_in
     )
 
 
-def _shown_error(scene: Scene, rows: np.ndarray, expected: float) -> float:
-    """What the mean image shows. That is more exact than the `expected` error, or else NaN."""
+def _shown_error(
+    scene: Scene, rows: np.ndarray, trusted: np.ndarray, expected: float
+) -> Misplacement | None:
+    """What the mean image shows in the `trusted` rows, which is more exact than the `expected`."""
     tissues, layers = scene.voxels.scanned or scene.voxels.boxed, scene.layers
-    if tissues is None or scene.summary is None or expected > _BEYOND_MEASURE or not len(rows):
-        return np.nan
-    voxels = layers.voxels[rows]
+    if tissues is None or scene.summary is None or expected > _BEYOND_MEASURE:
+        return None
+    voxels, places = layers.voxels[rows], scene.column_places(rows)
     mean = scene.summary.mean[np.unravel_index(voxels, layers.grid.shape, order="F")]
-    shown = misplacement(tissues.at(voxels), layers.grid, mean, scene.column_places(rows))
-    return float(np.maximum(shown, min(expected, _LEAST_ERROR)))
+    return misplacement(tissues.at(voxels), layers.grid, mean, places, trusted, expected)
 
 
 def _share_in(chosen: np.ndarray, design: Design) -> np.ndarray:
@@ -222,7 +222,7 @@ def _designs(
     plain: Design,
     terms: Terms,
     vertices: np.ndarray | None,
-    boundary_error: float,
+    off: Misplacement,
 ) -> tuple[Design, Design, str]:
     """The design, the truth, and the design's voxel model."""
 
@@ -232,8 +232,8 @@ def _designs(
 
     scanned, tissues = scene.voxels.scanned, scene.voxels.scanned or scene.voxels.boxed
     design = truth = _as_scanned(scene, plain, terms, vertices) if scanned else as_boxes()
-    if tissues and boundary_error > 0:
-        truth = design.plus(tissues.at(plain.voxels).blur(boundary_error))
+    if tissues and off.error > 0:
+        truth = design.plus(tissues.at(plain.voxels).expected_change(off.shifts, off.variances))
     if not scanned:
         return design, truth, "box"
     if terms.voxel_model == "box":

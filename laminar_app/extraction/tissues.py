@@ -1,8 +1,10 @@
 """What each voxel sees of each tissue, with the surfaces in place, offset, or off at random."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from laminar_app.extraction.acquisition import Acquisition
 from laminar_app.extraction.boundaries import Boundaries
@@ -13,7 +15,7 @@ OFFSET = 0.25  # mm
 # Of the white and the pial surface, outwards in mm.
 OFFSETS = tuple((white, pial) for white in (-OFFSET, OFFSET) for pial in (-OFFSET, OFFSET))
 OFFSET_NAMES = tuple(f"white_{w}_pial_{p}" for w in ("in", "out") for p in ("in", "out"))
-_ENOUGH_VOXELS = 100_000
+_ENOUGH_VOXELS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +68,29 @@ class ImagedTissues:
         """
         following = self.bounds if self.following is None else self.following
         steps = ((white + following * (pial - white)) / OFFSET).astype(np.float32)
-        return _as_tissues(steps * OFFSET * self.slopes + steps**2 / 2 * self._bend)
+        return _as_tissues(steps * OFFSET * self.slopes + steps**2 / 2 * self.bend)
 
-    def blur(self, error: float) -> np.ndarray:
-        """(n, L + 2) expected change of the shares, if boundaries are off by `error` mm RMS.
+    def expected_change(self, shifts: ArrayLike, variances: ArrayLike) -> np.ndarray:
+        """(n, L + 2) of the shares, if the boundaries lie further out by Gaussian `shifts` in mm.
 
-        That is diffusion across the cortex, for a time of error² / 2. The shares' second
-        derivative, written in terms of the shares themselves, gives modes that each fade
-        exponentially: so a large error mixes the layers fully, and no further.
+        Both broadcast to (n, L + 1). The images' second derivative across the cortex, written in
+        terms of the images themselves, gives modes that are each a wave. A shift turns a wave's
+        phase and a variance fades it: so a large error mixes the layers fully, and no further.
         """
-        second = _as_tissues(self._bend / OFFSET**2)
-        step = len(second) // _ENOUGH_VOXELS + 1
-        some = replace(self, beneath=self.beneath[::step]).shares
-        rates, modes = np.linalg.eig(np.linalg.lstsq(some, second[::step], rcond=1e-3)[0])
-        rates = np.minimum(rates.real, -1e-9) + 1j * rates.imag
-        faded = np.expm1(rates * error**2 / 2) / rates
-        return second @ (modes * faded @ np.linalg.pinv(modes)).real
+        shifts, variances = np.asarray(shifts, "f4"), np.asarray(variances, "f4")
+        rise, bend, step = self.slopes * OFFSET, self.bend, len(self.voxels) // _ENOUGH_VOXELS + 1
+        some = np.insert(self.beneath[::step, :, 1].astype(float), 0, 1, axis=1)
+        rates, modes = np.linalg.eig(np.linalg.lstsq(some, bend[::step], rcond=1e-3)[0][1:])
+        angles = np.arccos(1 + rates.real.clip(-3, -1e-2) / 2).tolist()  # over one `OFFSET`
+        change, kind = np.zeros_like(bend), "c8" if np.iscomplexobj(modes) else "f4"
+        ways = zip(angles, modes.T.astype(kind), np.linalg.pinv(modes).astype(kind), strict=True)
+        for angle, into, back in ways:
+            frequency = angle / OFFSET
+            phase, fading = frequency * shifts, np.exp(-(frequency**2) / 2 * variances)
+            odd, even = rise @ into / math.sin(angle), bend @ into / (2 - 2 * math.cos(angle))
+            wave = odd[:, None] * np.sin(phase) - even[:, None] * np.cos(phase)
+            change += ((even[:, None] + fading * wave) * back).real
+        return _as_tissues(change)
 
     @property
     def slopes(self) -> np.ndarray:
@@ -89,7 +98,8 @@ class ImagedTissues:
         return (self.beneath[..., 2] - self.beneath[..., 0]) / (2 * OFFSET)
 
     @property
-    def _bend(self) -> np.ndarray:
+    def bend(self) -> np.ndarray:
+        """(n, L + 1) second difference of those shares, over steps of `OFFSET`."""
         return self.beneath[..., 0] + self.beneath[..., 2] - 2 * self.beneath[..., 1]
 
 
