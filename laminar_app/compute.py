@@ -6,11 +6,11 @@ number of threads, so a result is the same, bit for bit, whatever `--nprocs` say
 
 import logging
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
-from threading import Event
+from threading import Event, Lock, RLock, Thread
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,7 +22,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _interrupted: ContextVar[tuple[Event, ...]] = ContextVar("interrupted", default=())
-_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 # As an index in a kernel, it saves the test for counting from the end: up to half a loop's time.
 unsigned: Any = np.uint32
@@ -74,45 +73,117 @@ def summing_kernel(function: Function) -> Function:
     return kernel(function, fastmath={"reassoc"})
 
 
+class _Cores:
+    """The cores that a call was given. All its nested work draws on the spare ones."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self._spare, self._lock = count, count - 1, Lock()
+
+    def borrow(self) -> bool:
+        with self._lock:
+            found = self._spare > 0
+            self._spare -= found
+        return found
+
+    def add(self, count: int) -> None:
+        with self._lock:
+            self._spare += count
+
+
+_cores: ContextVar[_Cores | None] = ContextVar("cores", default=None)
+
+
 def thread_count() -> int:
-    """How many threads the current piece of work may use."""
-    if (count := _threads.get()) is not None:
-        return count
+    """How many threads may work at once, in all."""
+    if cores := _cores.get():
+        return cores.count
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Limit the work inside the block to `count` threads."""
-    token = _threads.set(max(1, count))
+    token = _cores.set(_Cores(max(1, count)))
     try:
         yield
     finally:
-        _threads.reset(token)
+        _cores.reset(token)
+
+
+@contextmanager
+def _waiting() -> Iterator[None]:
+    """Lend this thread's core to other work, while it only waits."""
+    cores = _cores.get() or _Cores(1)
+    cores.add(1)
+    try:
+        yield
+    finally:
+        cores.add(-1)
+
+
+@contextmanager
+def holding(lock: "RLock") -> Iterator[None]:
+    """As `with lock`, but the core is lent out while another thread has it."""
+    if not lock.acquire(blocking=False):
+        with _waiting():
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def parallel_map(
     function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None
 ) -> list[Result]:
-    """`function` of each item, in order, at most `most` at a time. They share out the threads."""
+    """`function` of each item, in order, at most `most` at a time.
+
+    The caller works through them, and a helper joins whenever a core has fallen free.
+    """
     stop_if_interrupted()
-    items = list(items)
-    workers = min(thread_count(), len(items), most or len(items))
-    if workers <= 1:
-        return [function(item) for item in items]
-    interrupted = Event()
-    with threads(thread_count() // workers):
-        context = copy_context()
+    if (cores := _cores.get()) is None:
+        with threads(thread_count()):
+            return parallel_map(function, items, most)
+    queue = deque(enumerate(items))
+    results: list[Any] = [None] * len(queue)
+    errors: dict[int, BaseException] = {}
+    helpers: list[Thread] = []
+    context, interrupted, lock = copy_context(), Event(), Lock()
     context.run(_interrupted.set, (*_interrupted.get(), interrupted))
-    pool = ThreadPoolExecutor(workers)
+
+    def work() -> None:
+        while True:
+            with lock:
+                if not queue or errors:
+                    return
+                number, item = queue.popleft()
+                if queue and len(helpers) + 1 < (most or len(results)) and cores.borrow():
+                    helpers.append(Thread(target=help_out))
+                    helpers[-1].start()
+            try:
+                results[number] = context.copy().run(function, item)
+            except BaseException as error:
+                errors[-1 if isinstance(error, KeyboardInterrupt) else number] = error
+                if -1 in errors:
+                    interrupted.set()
+
+    def help_out() -> None:
+        work()
+        cores.add(1)
+
     try:
-        futures = [pool.submit(context.copy().run, function, item) for item in items]
-        return [future.result() for future in futures]
-    except KeyboardInterrupt:
+        work()
+        with _waiting() if helpers else nullcontext():
+            for helper in helpers:
+                helper.join()
+    except KeyboardInterrupt as error:
+        errors[-1] = error
         interrupted.set()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
+        for helper in filter(Thread.is_alive, helpers):
+            helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return results
 
 
 def stop_if_interrupted() -> None:

@@ -5,29 +5,37 @@ at the pial as at the white surface in many images. So the typical profile is le
 function of the local shape, together with the covariance of what is left. Generalised least squares
 then gives each probe's offset and its precision. The pial surface is used in the same way, and
 counts for as much as it turns out to be worth.
+
+The residual's spread locates a surface too: CSF and veins vary more than cortex does, even where
+they are as bright on average.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from laminar_app.compute import kernel, parallel_map, spans
+from laminar_app.compute import parallel_map, spans
 from laminar_app.registration.image import PIECE, Image
-from laminar_app.registration.probes import number_cubes, spread
+from laminar_app.registration.matching import (
+    COLUMNS,
+    DARK,
+    FIT,
+    SAMPLES,
+    TAILS,
+    add_by_patch,
+    compare,
+    locate,
+)
+from laminar_app.registration.probes import spread
 from laminar_app.registration.shapes import Shapes
 from laminar_app.registration.warp import Carried
 
-_SAMPLES = 7
 _SPACING = 0.6  # mm between samples, unless the voxels are large
-_LESSON = (8000, 24000)  # fewest and most probes from which the profiles are learnt
+_LESSON = 16000  # most probes from which the profiles are learnt
 _LEAST_LESSON = 60  # per kind
-_TAILS = 16.0  # degrees of freedom of Student's t
-_DARK = 0.05  # keeps the normalised profile quiet where there is hardly any signal
-_RIDGE = 0.01
-_CLEAR = 0.5  # share of the best regions' relief that earns full weight
-_REGION = 16.0  # mm
-_BLOCK = 9.0  # mm over which the misfit of a profile is coherent
+_RIDGE, _PROFILE_RIDGE, _SLOPE_RIDGE = 0.02, 5.0, 100.0
+# A probe's own slope and its residual's spread are learnt less surely, and count by these shares.
+_OWN_SLOPE, _BY_SPREAD = 0.5, 0.3
 _DOUBT = 3  # power of a patch's likeness to cortex in its weight
 
 
@@ -35,159 +43,112 @@ _DOUBT = 3  # power of a patch's likeness to cortex in its weight
 class Profiles:
     """For each of G kinds of probe, with K samples and F shape features.
 
-    `expected` (G, F, K) predicts the profile, `whitening` (G, K, K) makes the residual's covariance
-    the identity, and `slope` (G, K) is the whitened change per mm of moving outwards.
+    `whitening` (G, K, K) makes the residual's covariance the identity, and `slope` (G, K) is the
+    mean whitened change per mm of moving outwards. `expected` (G, F, 2 K) predicts a probe's
+    profile, and then its own slope. The quadratic form of a residual by `widening` (G, K, K) has
+    a mean and a rise per mm, which are the (G, 2) `spreads`.
     """
 
     steps: np.ndarray
     expected: np.ndarray
     whitening: np.ndarray
     slope: np.ndarray
+    widening: np.ndarray
+    spreads: np.ndarray
 
     @classmethod
     def learn(cls, image: Image, shapes: Shapes, at: Carried) -> "Profiles":
         spacing = max(_SPACING, 0.4 * image.resolution)
-        steps = (np.arange(_SAMPLES) - _SAMPLES // 2) * spacing
-        some = spread(len(at.points), int(np.clip(len(at.points) // 6, *_LESSON)))
-        nudge = spacing / 3
-        lines = image.lines(
-            at.points[some], at.rays[some], np.concatenate([steps, steps - nudge, steps + nudge])
-        ).reshape(len(some), 3, _SAMPLES)
-        seen = np.isfinite(lines.sum(axis=(1, 2)))
-        lines, some = lines[seen], some[seen]
-        lines /= np.abs(lines).mean(axis=2, keepdims=True) + _DARK
+        steps = (np.arange(SAMPLES) - SAMPLES // 2) * spacing
+        some = spread(len(at.points), _LESSON)
+        halves = (np.arange(2 * SAMPLES + 1) - SAMPLES) * spacing / 2
+        fine = image.lines(at.points[some], at.rays[some], halves)
+        seen = np.isfinite(fine @ np.ones(len(halves), np.float32))
+        fine, some = fine[seen], some[seen]
+        inner, lines, outer = map(_normalised, (fine[:, :-2:2], fine[:, 1::2], fine[:, 2::2]))
+        change = (outer - inner) / np.float32(spacing)
         kinds, width = shapes.kind[some], shapes.features.shape[1]
-        regions = number_cubes(shapes.probes.points[some], _REGION)
-        blocks = number_cubes(shapes.probes.points[some], _BLOCK)
         count = int(shapes.kind.max()) + 1
-        relief = lines[:, 0] - lines[:, 0].mean(axis=1, keepdims=True)
-        typical = np.column_stack([np.bincount(kinds, column, count) for column in relief.T])
-        typical = (typical / np.maximum(np.bincount(kinds, minlength=count), 1)[:, None])[kinds]
-        clarity = _clarity(regions, (relief * typical).sum(axis=1), (typical**2).sum(axis=1))
-        expected = np.zeros((count, width, _SAMPLES), np.float32)
-        whitening = np.zeros((count, _SAMPLES, _SAMPLES), np.float32)
-        slope = np.zeros((count, _SAMPLES), np.float32)
+        sizes = (width, 2 * SAMPLES), (SAMPLES,) * 2, (SAMPLES,), (SAMPLES,) * 2, (2,)
+        arrays = [np.zeros((count, *size), np.float32) for size in sizes]
         for kind in range(count):
             members = np.flatnonzero(kinds == kind)
             if len(members) >= _LEAST_LESSON:
-                change = (lines[members, 2] - lines[members, 1]) / (2 * nudge)
-                expected[kind], whitening[kind], slope[kind] = _learn_kind(
-                    shapes.features[some[members]],
-                    lines[members, 0],
-                    change,
-                    blocks[members],
-                    clarity[members],
-                )
-        return cls(steps, expected, whitening, slope)
+                features = shapes.features[some[members]]
+                learnt = _learn_kind(features, lines[members], change[members])
+                for array, part in zip(arrays, learnt, strict=True):
+                    array[kind] = part
+        return cls(steps, *arrays)
 
     def contrast(self, shapes: Shapes) -> tuple[float, np.ndarray]:
         """A distance in mm, and the (N,) percent contrast expected that far to either side."""
-        rises = 100 * (self.expected[:, :, -2] - self.expected[:, :, 1])
+        rises = 100 * (self.expected[:, :, SAMPLES - 2] - self.expected[:, :, 1])
         return float(self.steps[-2]), np.einsum("nf,nf->n", shapes.features, rises[shapes.kind])
 
     def offsets(self, image: Image, shapes: Shapes, at: Carried) -> tuple[np.ndarray, np.ndarray]:
         """(N,) mm that each probe should move outwards, and (N,) precisions in 1/mm²."""
-        found = np.zeros((len(at.points), 4))
+        count, kinds, patch = len(at.points), shapes.kind, shapes.probes.patch
+        found, (offsets, precisions) = np.zeros((count, COLUMNS), np.float32), np.zeros((2, count))
 
-        def match(piece: slice) -> None:
+        def read(piece: slice) -> None:
             lines = image.lines(at.points[piece], at.rays[piece], self.steps)
-            _match(
-                *(lines, shapes.features[piece], shapes.kind[piece]),
-                *(self.expected, self.whitening, self.slope, found[piece]),
-            )
+            learnt = self.expected, self.whitening, self.widening
+            compare(lines, shapes.features[piece], kinds[piece], *learnt, found[piece])
 
-        parallel_map(match, spans(len(found), PIECE))
-        offsets, fits, shown, due = np.ascontiguousarray(found.T)
+        parallel_map(read, spans(count, PIECE))
+        sums = np.zeros((len(self.slope), patch.max(initial=0) + 1, SAMPLES + 1), np.float32)
+        add_by_patch(found, kinds, patch, sums)
+        locate(found, kinds, self._leaning(sums), self.spreads, offsets, precisions)
         # A patch that looks unlike cortex throughout, such as the hippocampus, errs as one.
-        patch, seen = shapes.probes.patch, fits > 0
-        likeness = np.bincount(patch, fits) / np.maximum(np.bincount(patch, seen), 1)
-        precisions = np.einsum("gk,gk->g", self.slope, self.slope)
-        trust = (np.minimum(likeness, 1) ** _DOUBT)[patch] * _clarity(patch, shown, due)
-        return offsets, precisions[shapes.kind] * fits * trust
+        seen = np.bincount(patch, found[:, FIT] > 0, sums.shape[1])
+        likeness = np.minimum(sums[..., -1].sum(axis=0) / np.maximum(seen, 1), 1)
+        return offsets, precisions * (likeness**_DOUBT)[patch]
+
+    def _leaning(self, sums: np.ndarray) -> np.ndarray:
+        """(G, K, K) weights of the whitened samples, from the `sums` of `add_by_patch`.
+
+        Noise averages out over a patch, but a local change of profile does not. So the match
+        leans away from the directions in which whole patches differ.
+        """
+        residuals, totals = sums[..., :-1], sums[..., -1].sum(axis=1)[:, None, None]
+        levels, axes = np.linalg.eigh(residuals.mT @ residuals / np.maximum(totals, 1))
+        leaning = axes / np.maximum(levels, 1)[:, None] @ axes.mT
+        match = np.einsum("gij,gj->gi", leaning, self.slope)
+        scales = np.sum(match * self.slope, axis=1) / (np.sum(match**2, axis=1) + 1e-12)
+        return np.ascontiguousarray(leaning * scales[:, None, None], np.float32)
 
 
-def _clarity(groups: np.ndarray, shown: np.ndarray, due: np.ndarray) -> np.ndarray:
-    """(N,) weights that fall to nothing where a group of probes shows little of its due relief.
-
-    A featureless region fits any profile tolerably, and would hold the surfaces where they are.
-    """
-    totals = np.bincount(groups, due)
-    strengths = np.bincount(groups, shown) / (totals + 1e-12)
-    if not np.any(totals > 0):
-        return np.ones(len(groups))
-    full = _CLEAR * np.percentile(strengths[totals >= totals[totals > 0].mean() / 2], 85)
-    return (np.clip(strengths / max(full, 1e-6), 0.05, 1) ** 2)[groups]
+def _normalised(lines: np.ndarray) -> np.ndarray:
+    return lines / (np.abs(lines) @ np.full((SAMPLES, 1), 1 / SAMPLES, np.float32) + DARK)
 
 
 def _learn_kind(
-    features: np.ndarray,
-    lines: np.ndarray,
-    change: np.ndarray,
-    regions: np.ndarray,
-    clarity: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Regression with Student-t errors, so that veins and dropout do not shape the profile."""
+    features: np.ndarray, lines: np.ndarray, change: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """One kind's part of each array of `Profiles`, from its (n, K) lines and their change per mm.
+
+    The errors are Student's, so that veins and dropout do not shape the profile.
+    """
     features, lines = features.astype(np.float64), lines.astype(np.float64)
-    weights = clarity
-    ridge = np.diag([0.0] + [5.0] * (features.shape[1] - 1))
+    weights, ridge = np.ones(len(lines)), np.diag([0.0] + [1.0] * (features.shape[1] - 1))
     for _ in range(3):
         weighted = features.T * weights
-        expected = np.linalg.solve(weighted @ features + ridge, weighted @ lines)
+        gram, used = weighted @ features, weights
+        expected = np.linalg.solve(gram + _PROFILE_RIDGE * ridge, weighted @ lines)
         residuals = lines - features @ expected
         covariance = (residuals.T * weights) @ residuals / weights.sum()
-        covariance += (_RIDGE * np.trace(covariance) / _SAMPLES + 1e-6) * np.eye(_SAMPLES)
-        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        steadied = covariance + (_RIDGE * np.trace(covariance) / SAMPLES + 1e-6) * np.eye(SAMPLES)
+        whitening = np.linalg.inv(np.linalg.cholesky(steadied))
         whitened = residuals @ whitening.T
-        misfits = np.einsum("ij,ij->i", whitened, whitened)
-        weights = clarity * (_TAILS + _SAMPLES) / (_TAILS + misfits)
-    slope = whitening @ (weights @ change) / weights.sum()
-    # Noise averages out over a region, but a regional change of profile does not. So the match
-    # leans away from the directions in which whole regions differ.
-    sums = np.array([np.bincount(regions, weights * column) for column in whitened.T])
-    coherent = sums @ sums.T / weights.sum()
-    levels, axes = np.linalg.eigh(coherent)
-    match = axes @ (slope @ axes / np.maximum(levels, 1))
-    return expected, whitening, match * (match @ slope) / (match @ match + 1e-12)
-
-
-@kernel
-def _match(
-    lines: np.ndarray,
-    features: np.ndarray,
-    kinds: np.ndarray,
-    expected: np.ndarray,
-    whitening: np.ndarray,
-    slope: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Per probe: offset, Student's weight, and the expected relief times the seen and itself."""
-    residual = np.empty(_SAMPLES, np.float32)
-    for probe in range(len(lines)):
-        kind, level = kinds[probe], _DARK
-        for k in range(_SAMPLES):
-            level += abs(lines[probe, k]) / _SAMPLES
-        if np.isnan(level) or whitening[kind, 0, 0] == 0:
-            continue
-        gain = np.float32(1 / level)
-        for k in range(_SAMPLES):
-            residual[k] = lines[probe, k] * gain
-        for feature in range(features.shape[1]):
-            value = features[probe, feature]
-            for k in range(_SAMPLES):
-                residual[k] -= value * expected[kind, feature, k]
-        mean = (level - _DARK) / level
-        for k in range(_SAMPLES):
-            relief = lines[probe, k] * gain - mean
-            found[probe, 2] += (relief - residual[k]) * relief
-            found[probe, 3] += (relief - residual[k]) ** 2
-        misfit = along = precision = 0.0
-        for k in range(_SAMPLES):
-            whitened: Any = np.float32(0)
-            for other in range(k + 1):
-                whitened += whitening[kind, k, other] * residual[other]
-            misfit += whitened * whitened
-            along += whitened * slope[kind, k]
-            precision += slope[kind, k] * slope[kind, k]
-        if precision > 0:
-            found[probe, 0] = -along / precision
-            found[probe, 1] = (_TAILS + _SAMPLES) / (_TAILS + misfit)
+        weights = (TAILS + SAMPLES) / (TAILS + np.einsum("ij,ij->i", whitened, whitened))
+    change, used = change @ whitening.T, used / used.sum()
+    slope = used @ change
+    slopes = _OWN_SLOPE * np.linalg.solve(gram + _SLOPE_RIDGE * ridge, weighted @ change)
+    slopes[0] += (1 - _OWN_SLOPE) * slope
+    # How the whitened covariance changes per mm, and half its quadratic form as a lower triangle.
+    growth = (whitened.T * used) @ change
+    growth += growth.T
+    form = _BY_SPREAD / 2 * whitening.T @ growth @ whitening
+    spread = np.sum(form * covariance), _BY_SPREAD / 2 * np.sum(growth**2)
+    widening = np.tril(form) + np.tril(form, -1)
+    return np.hstack([expected, slopes]), whitening, slope, widening, np.array(spread)

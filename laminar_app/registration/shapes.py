@@ -14,7 +14,7 @@ from laminar_app.registration.warp import lattice_around
 _THINNEST = 0.35  # of the median thickness
 _RINGS = 6
 _PER_KIND = 3000  # probes that a kind should have at the least
-_CROWDING_STEPS = np.array([-2.5, -1.25, 0, 1.25, 2.5])  # mm along the normal
+_CROWDING_STEPS = np.array([-1.5, 0, 1.5])  # mm along the normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Shapes:
             columns = [*(bend[used] for bend in _bending(mesh)), thickness, upright]
             columns += [np.exp(-thickness / 1.5), *own.T, *other.T]
             # What matters most: a thin blade of white matter, or a facing bank beyond the pial.
-            beyond = own[:, 2:].sum(axis=1) if side else own[:, :2].sum(axis=1)
+            beyond = own[:, -1] if side else own[:, 0]
             kind = (side * levels + _rank(beyond, levels)) * levels + _rank(thickness, levels)
             return _standardised(columns), kind
 

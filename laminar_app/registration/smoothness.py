@@ -19,7 +19,7 @@ _LEAST_SIZE = 0.5  # mm
 # than the true one does. So the blocks that are held out are large, and detail has to earn its
 # place by a margin of chi-square per cell.
 _BLOCK = 4  # cells
-_MARGIN, _LEAST_MARGIN = 0.008, 10.0
+_MARGIN, _LEAST_MARGIN = 0.011, 10.0
 _SIDEWAYS_MARGINS = 2
 _LEAST_SIDEWAYS = 0.1  # mm RMS; quirks of anatomy alone give nearly as much
 

@@ -77,7 +77,7 @@ class System:
         self._shifts = self._at_cells([field.shifts for field in warp.fields])
 
     def solve(
-        self, priors: Sequence[Prior], iterations: int = 30, requests: Requests | None = None
+        self, priors: Sequence[Prior], iterations: int = 15, requests: Requests | None = None
     ) -> Step:
         """By conjugate gradients, from the present fields. A prior of size zero allows no field.
 

@@ -9,7 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from laminar_app.compute import parallel_map
+from laminar_app.compute import holding, parallel_map
 from laminar_app.io import store
 from laminar_app.io.derivatives import Derivatives, Writer
 from laminar_app.io.estimates import Topic, lending
@@ -64,7 +64,7 @@ class Runner:
                 self._settle(step)
 
     def _settle(self, step: Step) -> None:
-        with step.lock:
+        with holding(step.lock):
             if not step.settled and step.error is None:
                 try:
                     for earlier in step.upstream:
@@ -94,7 +94,7 @@ class Runner:
                 entry.unlink(missing_ok=True)
 
     def _value(self, step: Step, expected: bool = True) -> Any:
-        with step.lock:
+        with holding(step.lock):
             entry = self._entry(step)
             try:
                 value, step.warnings = store.load(entry)
