@@ -25,12 +25,12 @@ _PRIOR, _RESIDUAL_PRIOR = 1.0, 0.5  # mm
 _ABSENT, _CLEAR = 0.05, 0.3  # a boundary's contrast, as shares of that of the best quarter
 # Cortex that is squeezed this much has piled up in the image, or been drawn to a false edge.
 _PILED_UP = 0.25, 0.55
-_DISAGREEMENT, _FAINTNESS = 0.72, 0.6
+_DISAGREEMENT, _FAINTNESS = 0.65, 0.45
 # The standard error's weight by the number of smooth fields. Sideways ones follow more noise.
-_SPREAD = {0: 1.0, 1: 0.15, 3: 0.85}
+_SPREAD = {0: 1.2, 1: 0.15, 3: 1.25}
 # An uncertain residual has been drawn towards zero, so it counts by its standard error, per mm.
 # Where no smooth field was fitted, the profiles are learnt at a blur, and show less of any shift.
-_RESIDUAL_PER_SPREAD, _BLURRED_RESIDUAL = 4.6, 1.9
+_RESIDUAL_PER_SPREAD, _BLURRED_RESIDUAL = 8.7, 1.8
 
 
 def expected_errors(scene: Scene, kept: Fit, refined: Fit | None) -> np.ndarray:

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from laminar_app.compute import parallel_map, stop_if_interrupted, thread_count, threads
+from laminar_app.compute import holding, parallel_map, stop_if_interrupted, thread_count, threads
 from laminar_app.workflow.engine import resources
 
 
@@ -86,3 +86,29 @@ def test_nested_work_shares_out_the_threads():
         assert parallel_map(lambda _: parallel_map(leaf, range(6)), "ab") == [list(range(6))] * 2
         assert parallel_map(lambda _: thread_count(), "abc", most=1) == [4, 4, 4]
     assert max(counts) <= 4
+
+
+def test_a_core_that_falls_idle_joins_the_work_that_is_left():
+    lock, met = threading.RLock(), threading.Barrier(2, timeout=10)
+
+    def leaf(item):
+        if item < 20:
+            time.sleep(0.01)
+        else:
+            met.wait()  # only two at once get past this
+
+    def shared(_):
+        with holding(lock):
+            parallel_map(leaf, range(22))
+
+    with threads(2):
+        assert parallel_map(shared, "ab") == [None, None]
+
+
+def test_the_first_error_in_order_is_raised():
+    def work(item):
+        time.sleep(0.05 * (item == 0))
+        raise ValueError(item)
+
+    with threads(2), pytest.raises(ValueError, match="0"):
+        parallel_map(work, range(4))
