@@ -111,7 +111,18 @@ def threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def _waiting() -> Iterator[None]:
+def spare_core() -> Iterator[bool]:
+    """Whether there is one. If so, it is kept for the block."""
+    cores = _cores.get() or _Cores(thread_count())
+    found = cores.borrow()
+    try:
+        yield found
+    finally:
+        cores.add(found)
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
     """Lend this thread's core to other work, while it only waits."""
     cores = _cores.get() or _Cores(1)
     cores.add(1)
@@ -125,7 +136,7 @@ def _waiting() -> Iterator[None]:
 def holding(lock: "RLock") -> Iterator[None]:
     """As `with lock`, but the core is lent out while another thread has it."""
     if not lock.acquire(blocking=False):
-        with _waiting():
+        with waiting():
             lock.acquire()
     try:
         yield
@@ -144,46 +155,59 @@ def parallel_map(
     if (cores := _cores.get()) is None:
         with threads(thread_count()):
             return parallel_map(function, items, most)
-    queue = deque(enumerate(items))
-    results: list[Any] = [None] * len(queue)
-    errors: dict[int, BaseException] = {}
-    helpers: list[Thread] = []
-    context, interrupted, lock = copy_context(), Event(), Lock()
-    context.run(_interrupted.set, (*_interrupted.get(), interrupted))
+    return _Crew(function, items, cores, min(most or cores.count, cores.count)).results()
 
-    def work() -> None:
-        while True:
-            with lock:
-                if not queue or errors:
-                    return
-                number, item = queue.popleft()
-                if queue and len(helpers) + 1 < (most or len(results)) and cores.borrow():
-                    helpers.append(Thread(target=help_out))
-                    helpers[-1].start()
-            try:
-                results[number] = context.copy().run(function, item)
-            except BaseException as error:
-                errors[-1 if isinstance(error, KeyboardInterrupt) else number] = error
-                if -1 in errors:
-                    interrupted.set()
 
-    def help_out() -> None:
-        work()
-        cores.add(1)
+class _Crew:
+    """The threads of one `parallel_map`. Closures would form a cycle, and keep the results."""
 
-    try:
-        work()
-        with _waiting() if helpers else nullcontext():
-            for helper in helpers:
+    def __init__(self, function: Callable, items: Iterable, cores: _Cores, most: int) -> None:
+        self._function, self._cores, self._most = function, cores, most
+        self._queue = deque(enumerate(items))
+        self._results: list[Any] = [None] * len(self._queue)
+        self._errors: dict[int, BaseException] = {}
+        self._helpers: list[Thread] = []
+        self._context, self._interrupted, self._lock = copy_context(), Event(), Lock()
+        self._context.run(_interrupted.set, (*_interrupted.get(), self._interrupted))
+
+    def results(self) -> list[Any]:
+        try:
+            self._work()
+            with waiting() if self._helpers else nullcontext():
+                for helper in self._helpers:
+                    helper.join()
+        except KeyboardInterrupt as error:
+            self._fail(0, error)
+            for helper in filter(Thread.is_alive, self._helpers):
                 helper.join()
-    except KeyboardInterrupt as error:
-        errors[-1] = error
-        interrupted.set()
-        for helper in filter(Thread.is_alive, helpers):
-            helper.join()
-    if errors:
-        raise errors[min(errors)]
-    return results
+        if self._errors:
+            raise self._errors[min(self._errors)]
+        return self._results
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._queue or self._errors:
+                    return
+                number, item = self._queue.popleft()
+                if self._queue and len(self._helpers) + 1 < self._most and self._cores.borrow():
+                    self._helpers.append(Thread(target=self._help))
+                    self._helpers[-1].start()
+            try:
+                self._results[number] = self._context.copy().run(self._function, item)
+            except BaseException as error:
+                self._fail(number, error)
+
+    def _help(self) -> None:
+        self._work()
+        self._cores.add(1)
+
+    def _fail(self, number: int, error: BaseException) -> None:
+        """An interrupt goes before all other errors, and those go by their items' order."""
+        if isinstance(error, KeyboardInterrupt):
+            number = -1
+            self._interrupted.set()
+        self._errors[number] = error
 
 
 def stop_if_interrupted() -> None:

@@ -54,14 +54,13 @@ def summarise(blocks: Iterable[np.ndarray], grid: Grid, kept: np.ndarray | None 
             counted = block[wanted]
         _accumulate(counted, sums, squares, zeros)
         volumes, start = volumes + len(counted), start + len(block)
-    finite = np.isfinite(squares)
-    mean = np.where(finite, sums, np.nan) / volumes
-    deviation = np.sqrt(np.maximum(squares / volumes - mean**2, 0))
+    mean, deviation = np.empty((2, grid.size), np.float32)
+    _finish(sums, squares, volumes, mean, deviation)
+    finite, signal = np.isfinite(squares), np.abs(mean)
     usable, always = finite & (zeros < volumes), finite & (zeros == 0)
     # Weighted by signal, since noise around the head may hit zero in most of an integer image.
-    if np.abs(mean[always]).sum() > 0.5 * np.abs(mean[usable]).sum():
+    if signal.sum(where=always, dtype=float) > 0.5 * signal.sum(where=usable, dtype=float):
         usable = always
-    mean, deviation = mean.astype(np.float32), deviation.astype(np.float32)
     images = [values.reshape(grid.shape, order="F") for values in (mean, deviation, usable)]
     return Summary(grid, images[0], images[1], images[2])
 
@@ -81,3 +80,15 @@ def _accumulate(
                 total[voxel] += value
                 squared[voxel] += value * value
                 empty[voxel] += value == 0
+
+
+@kernel
+def _finish(
+    sums: np.ndarray, squares: np.ndarray, volumes: int, mean: np.ndarray, deviation: np.ndarray
+) -> None:
+    for voxel in range(len(sums)):
+        if np.isfinite(squares[voxel]) and volumes:
+            mean[voxel] = average = sums[voxel] / volumes
+            deviation[voxel] = np.sqrt(max(squares[voxel] / volumes - average**2, 0))
+        else:
+            mean[voxel] = deviation[voxel] = np.nan

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laminar_app.compute import inline_kernel, kernel
+from laminar_app.compute import inline_kernel, kernel, parallel_map, spans
 from laminar_app.geometry.cortex import Cortex
 from laminar_app.geometry.grid import Grid
 
 Vector = tuple[float, float, float]
+_SLABS, _PIECE = 4, 32768
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,11 @@ def place_voxels(cortex: Cortex, grid: Grid, voxels: np.ndarray) -> Placement:
     near = np.flatnonzero(grid.contains(ends, margin=10.0))
     near = near if len(near) else np.arange(len(ends))
     tree = KDTree(ends[near], balanced_tree=False, compact_nodes=False)
-    nearest = near[tree.query(grid.to_world(grid.indices(voxels[outside])))[1]]
+
+    def query(piece: slice) -> np.ndarray:
+        return tree.query(grid.to_world(grid.indices(voxels[outside[piece]])))[1]
+
+    nearest = near[np.concatenate(parallel_map(query, spans(max(len(outside), 1), _PIECE)))]
     corners[outside] = (nearest % len(cortex))[:, None]
     weights[outside, 0] = 1
     height[outside] = np.where(nearest < len(cortex), -np.inf, np.inf)
@@ -55,7 +60,12 @@ def place_in_prisms(cortex: Cortex, grid: Grid, voxels: np.ndarray) -> Placement
     weights = np.zeros((len(voxels), 3), np.float32)
     height = np.full(len(voxels), np.nan)
     white, pial = grid.to_voxel(cortex.white), grid.to_voxel(cortex.pial)
-    _search_prisms(white, pial, cortex.faces, rows, corners, weights, height)
+
+    def search(slab: slice) -> None:
+        found = corners, weights, height
+        _search_prisms(white, pial, cortex.faces, slab.start, slab.stop, rows, *found)
+
+    parallel_map(search, spans(len(rows), len(rows) // _SLABS + 1))
     return Placement(corners, weights, height)
 
 
@@ -106,20 +116,29 @@ def _search_prisms(
     white: np.ndarray,
     pial: np.ndarray,
     faces: np.ndarray,
+    start: int,
+    stop: int,
     rows: np.ndarray,
     corners: np.ndarray,
     weights: np.ndarray,
     height: np.ndarray,
 ) -> None:
-    """As a face sweeps from white to pial, find when and where it passes each voxel centre."""
+    """As a face sweeps from white to pial, find when and where it passes each voxel centre.
+
+    Only the slices from `start` to `stop` are searched.
+    """
     first, last = np.empty(3, np.int64), np.empty(3, np.int64)
     for face in range(len(faces)):
         a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
-        for x in range(3):
+        misses = False
+        for x in range(2, -1, -1):
             ends = white[a, x], white[b, x], white[c, x], pial[a, x], pial[b, x], pial[c, x]
-            first[x] = max(np.ceil(min(ends)), 0)
-            last[x] = min(np.floor(max(ends)), rows.shape[2 - x] - 1)
-        if first[0] > last[0] or first[1] > last[1] or first[2] > last[2]:
+            first[x] = max(np.ceil(min(ends)), start if x == 2 else 0)
+            last[x] = min(np.floor(max(ends)), (stop if x == 2 else rows.shape[2 - x]) - 1)
+            misses = first[x] > last[x]
+            if misses:
+                break
+        if misses:
             continue
         origin, top = _point(white, a), _point(pial, a)
         rise = _step(top, origin, -1.0)

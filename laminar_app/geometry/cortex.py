@@ -74,7 +74,8 @@ class Cortex:
     @cached_property
     def thickness(self) -> np.ndarray:
         """(N,) column lengths in mm."""
-        return np.linalg.norm(self.pial - self.white, axis=1)
+        columns = self.pial - self.white
+        return np.sqrt(np.einsum("ij,ij->i", columns, columns))
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Cortex":
         """Both surfaces carried by one orientation-preserving map of (N, 3) points."""
@@ -90,5 +91,6 @@ class Cortex:
     def patch(self, keep: np.ndarray) -> "Cortex":
         """The vertices where the (N,) `keep` is true, in order, and the faces between them."""
         renumber = (np.cumsum(keep) - 1).astype(np.int32)
-        faces = renumber[self.faces[keep[self.faces].all(axis=1)]]
+        a, b, c = keep[self.faces].T
+        faces = renumber[self.faces[a & b & c]]
         return Cortex(self.white[keep], self.pial[keep], faces, self.is_cortex[keep])

@@ -7,7 +7,7 @@ its own, and that area times its mean height to its own. One running sum finishe
 
 import numpy as np
 
-from laminar_app.compute import inline_kernel, kernel
+from laminar_app.compute import inline_kernel, lean_kernel
 from laminar_app.geometry.grid import Grid
 from laminar_app.geometry.mesh import Mesh
 
@@ -19,7 +19,8 @@ def coverage(mesh: Mesh, grid: Grid) -> np.ndarray:
     """
     corners = np.ascontiguousarray(grid.to_voxel(mesh.vertices) + 0.5)
     shares = np.zeros(grid.shape[::-1])
-    _shade(corners, mesh.faces, shares, np.sign(np.linalg.det(grid.affine[:3, :3])))
+    polygons = np.empty((5, 24, 3))  # a triangle, its strip, its rod, its piece, and a spare
+    _shade(corners, mesh.faces, polygons, shares, np.sign(np.linalg.det(grid.affine[:3, :3])))
     return shares.T
 
 
@@ -36,10 +37,17 @@ def shell(inner: np.ndarray, outer: np.ndarray, faces: np.ndarray) -> Mesh:
     return Mesh(np.concatenate([inner, outer]), np.concatenate(parts).astype(np.int32))
 
 
-@kernel
-def _cut(polygons: np.ndarray, source: int, count: int, axis: int, level: float) -> tuple[int, int]:
-    """Cut polygon `source` at a plane. It keeps the upper part; `source + 1` gets the lower."""
-    spare, lower = len(polygons) - 1, source + 1
+@inline_kernel
+def _cut(
+    polygons: np.ndarray, source: int, count: int, axis: int, cell: int, last: int
+) -> tuple[int, int, int]:
+    """Take from polygon `source` its part up to the end of a `cell`. The `last` cell takes all.
+
+    Gives the polygon that holds that part, its corners' count, and the count of those that remain.
+    """
+    if cell == last:
+        return source, count, 0
+    spare, lower, level = len(polygons) - 1, 3 - axis, cell + 1.0
     below = above = 0
     for corner in range(count):
         following = corner + 1 if corner + 1 < count else 0
@@ -64,7 +72,7 @@ def _cut(polygons: np.ndarray, source: int, count: int, axis: int, level: float)
     for corner in range(above):
         for a in range(3):
             polygons[source, corner, a] = polygons[spare, corner, a]
-    return below, above
+    return lower, below, above
 
 
 @inline_kernel
@@ -78,22 +86,23 @@ def _cells(polygons: np.ndarray, source: int, count: int, axis: int, size: int) 
 
 
 @inline_kernel
-def _area_and_moment(polygons: np.ndarray, count: int, base: int) -> tuple[float, float]:
-    """Polygon 3's signed area across the first axis, and its integral of height above `base`."""
+def _area_and_moment(polygons: np.ndarray, of: int, count: int, base: int) -> tuple[float, float]:
+    """A polygon's signed area across the first axis, and its integral of height above `base`."""
     area = moment = 0.0
-    x, y, z = polygons[3, 0, 0], polygons[3, 0, 1], polygons[3, 0, 2]
+    x, y, z = polygons[of, 0, 0], polygons[of, 0, 1], polygons[of, 0, 2]
     for b in range(1, count - 1):
-        part = (polygons[3, b, 1] - y) * (polygons[3, b + 1, 2] - z)
-        part -= (polygons[3, b, 2] - z) * (polygons[3, b + 1, 1] - y)
+        part = (polygons[of, b, 1] - y) * (polygons[of, b + 1, 2] - z)
+        part -= (polygons[of, b, 2] - z) * (polygons[of, b + 1, 1] - y)
         area += part
-        moment += part * ((x + polygons[3, b, 0] + polygons[3, b + 1, 0]) / 3 - base)
+        moment += part * ((x + polygons[of, b, 0] + polygons[of, b + 1, 0]) / 3 - base)
     return area / 2, moment / 2
 
 
-@kernel
-def _shade(corners: np.ndarray, faces: np.ndarray, shares: np.ndarray, sign: float) -> None:
+@lean_kernel
+def _shade(
+    corners: np.ndarray, faces: np.ndarray, polygons: np.ndarray, shares: np.ndarray, sign: float
+) -> None:
     depth, height, width = shares.shape
-    polygons = np.empty((5, 24, 3))  # a triangle, its strip, its rod, its piece, and a spare
     for face in range(len(faces)):
         for corner in range(3):
             for a in range(3):
@@ -102,20 +111,20 @@ def _shade(corners: np.ndarray, faces: np.ndarray, shares: np.ndarray, sign: flo
         if last_j < 0 or first_j >= height:
             continue
         first_k, last_k = _cells(polygons, 0, 3, 2, depth)
-        triangle = 3
+        of_triangle = 3
         for k in range(first_k, min(last_k, depth - 1) + 1):
-            strip, triangle = _cut(polygons, 0, triangle, 2, k + 1.0)
-            if k < 0 or strip < 3:
+            strip, of_strip, of_triangle = _cut(polygons, 0, of_triangle, 2, k, last_k)
+            if k < 0 or of_strip < 3:
                 continue
-            first_j, last_j = _cells(polygons, 1, strip, 1, height)
+            first_j, last_j = _cells(polygons, strip, of_strip, 1, height)
             for j in range(first_j, min(last_j, height - 1) + 1):
-                rod, strip = _cut(polygons, 1, strip, 1, j + 1.0)
-                if j < 0 or rod < 3:
+                rod, of_rod, of_strip = _cut(polygons, strip, of_strip, 1, j, last_j)
+                if j < 0 or of_rod < 3:
                     continue
-                first_i, last_i = _cells(polygons, 2, rod, 0, width)
+                first_i, last_i = _cells(polygons, rod, of_rod, 0, width)
                 for i in range(first_i, last_i + 1):
-                    piece, rod = _cut(polygons, 2, rod, 0, i + 1.0 if i < last_i else np.inf)
-                    area, moment = _area_and_moment(polygons, piece, i)
+                    piece, of_piece, of_rod = _cut(polygons, rod, of_rod, 0, i, last_i)
+                    area, moment = _area_and_moment(polygons, piece, of_piece, i)
                     if i == width:
                         shares[k, j, i - 1] += area
                     elif i >= 0:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from laminar_app.compute import parallel_map
+from laminar_app.compute import parallel_map, spans
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.geometry.columns import Placement, place_voxels
 from laminar_app.geometry.coverage import coverage, shell
@@ -15,6 +15,7 @@ from laminar_app.layering.layers import Layers, band
 
 # A fraction further below zero than this comes from surfaces that cross, not from rounding.
 CROSSING = 1e-4
+_PIECE = 16384
 
 
 def layers_from_mesh(
@@ -29,10 +30,14 @@ def layers_from_mesh(
     np.maximum(fractions, 0, out=fractions)
     fractions /= fractions.sum(axis=1, keepdims=True)
 
-    inside = np.isfinite(placement.height)
-    at_corners = model.depth_at(placement.corners[inside], placement.height[inside, None])
-    centres = np.full(len(voxels), np.nan, np.float32)
-    centres[inside] = np.einsum("ij,ij->i", at_corners, placement.weights[inside]).clip(0, 1)
+    def centres_in(piece: slice) -> np.ndarray:
+        height = placement.height[piece]
+        inside = np.isfinite(height)
+        at_corners = model.depth_at(placement.corners[piece], np.where(inside, height, 0)[:, None])
+        depths = np.einsum("ij,ij->i", at_corners, placement.weights[piece]).clip(0, 1)
+        return np.where(inside, depths, np.nan).astype(np.float32)
+
+    centres = np.concatenate(parallel_map(centres_in, spans(max(len(voxels), 1), _PIECE)))
     return Layers(grid, bounds, voxels, fractions, centres, white_side, mended, placement.owner)
 
 

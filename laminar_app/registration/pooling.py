@@ -22,6 +22,7 @@ _BLURS = (2.5, 0.8)  # voxels
 _REMAINDER = Prior(0.3, 14.0)
 _MOST_REMAINDER = 0.5  # mm on average
 _LEAST_OVERLAP = 0.9
+_SCALING_PROBES = 5000
 _LEAST_CORRELATION = 0.5
 _MOST_TURN = 5.0  # degrees between two runs' phase-encoding directions in the head
 _LEAST_CONTRAST = 0.9  # of the pooled image's, that a run must show under the shared fit
@@ -118,10 +119,13 @@ def adopt(
 
 def _contrast(cortex: Cortex, run: RunImage, sign: int) -> np.ndarray:
     """(N,) percent across the white surface; NaN on the medial wall and without data."""
-    probes = Probes.at(cortex.white, cortex.white_mesh.vertex_normals, cortex.thickness, 3.0)
-    image = Image.scaled_at(run.values, run.grid, probes.points)
-    contrast = Boundary(image, sign).contrast(probes, Warp(np.eye(4)))
-    contrast[~cortex.is_cortex] = np.nan
+    used = np.flatnonzero(cortex.is_cortex & run.grid.contains(cortex.white))
+    contrast = np.full(len(cortex), np.nan, np.float32)
+    if len(used):
+        normals, thickness = cortex.white_mesh.vertex_normals[used], cortex.thickness[used]
+        probes = Probes.at(cortex.white[used], normals, thickness, 3.0)
+        image = Image.scaled_at(run.values, run.grid, probes.thinned(_SCALING_PROBES).points)
+        contrast[used] = Boundary(image, sign).contrast(probes, Warp(np.eye(4)))
     return contrast
 
 

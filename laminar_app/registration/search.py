@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
+from laminar_app.compute import parallel_map, spans
 from laminar_app.registration.boundary import percent_contrast, scores
 from laminar_app.registration.image import Image
 from laminar_app.registration.warp import Carried, lattice_around, windowed_sums
 
+_PIECE = 2048  # probes whose table stays in the processor's cache
 _STEP = 0.75  # mm between tabulated shifts
 _COUPLINGS = (0.001, 0.004, 0.015, 0.04)  # score per mm² of disagreement with the neighbourhood
 
@@ -29,20 +31,22 @@ def search_shifts(
     choices are then drawn together step by step, so that a lone false peak gives way.
     """
     steps = np.arange(-round(farthest / _STEP), round(farthest / _STEP) + 1) * _STEP
-    inner, outer = (
-        image.lines(at.points + side * reach * at.rays, direction, steps) for side in (-1, 1)
-    )
     # More than the expected contrast earns little: it is probably the other surface's.
     enough = np.abs(expected)[:, None] + np.float32(0.2 * np.abs(expected).mean() + 0.1)
-    table = np.tanh(percent_contrast(inner, outer, 1) / enough) * scores(expected)[:, None]
+    worth, (table, seen) = scores(expected)[:, None], np.empty((2, len(enough), len(steps)), "f4")
+
+    def score(piece: slice) -> None:
+        points, rays = at.points[piece], reach * at.rays[piece]
+        inner, outer = (image.lines(points + side * rays, direction, steps) for side in (-1, 1))
+        found = np.tanh(percent_contrast(inner, outer, 1) / enough[piece]) * worth[piece]
+        seen[piece] = has_data = np.isfinite(found)
+        table[piece] = np.where(has_data, found, 0)
+
+    parallel_map(score, spans(len(table), _PIECE))
     lattice = lattice_around(at.points, direction, window, 0)
     indices = lattice.to_voxel(at.points).T
     nodes = np.ravel_multi_index(tuple(np.rint(indices).astype(int)), lattice.shape)
-    seen = np.isfinite(table)
-    counts, totals = (
-        windowed_sums(lattice, at.points, values, 0.8)
-        for values in (seen.astype(np.float32), np.where(seen, table, 0))
-    )
+    counts, totals = (windowed_sums(lattice, at.points, values, 0.8) for values in (seen, table))
     most = counts.max(axis=-1, keepdims=True)
     sparse_count = 0.1 * np.percentile(most.ravel()[nodes], 75) + 1e-6
     curves = totals / (np.maximum(counts, most / 2) + sparse_count)

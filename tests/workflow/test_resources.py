@@ -1,6 +1,9 @@
+import gc
 import threading
 import time
+import weakref
 
+import numpy as np
 import pytest
 
 from laminar_app.compute import holding, parallel_map, stop_if_interrupted, thread_count, threads
@@ -112,3 +115,15 @@ def test_the_first_error_in_order_is_raised():
 
     with threads(2), pytest.raises(ValueError, match="0"):
         parallel_map(work, range(4))
+
+
+def test_results_are_freed_without_the_garbage_collector():
+    gc.disable()
+    try:
+        with threads(2):
+            results = parallel_map(np.zeros, range(1, 5))
+        watched = [weakref.ref(result) for result in results]
+        del results
+        assert all(reference() is None for reference in watched)
+    finally:
+        gc.enable()

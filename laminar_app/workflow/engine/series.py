@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminar_app.compute import stop_if_interrupted, thread_count
+from laminar_app.compute import spare_core, stop_if_interrupted, waiting
 from laminar_app.io.atomic import PARTIAL, make_folder
 from laminar_app.io.images import BLOCK_BYTES, is_gzip
 from laminar_app.io.runs import Run
@@ -81,16 +81,17 @@ class SeriesReader:
 
 def _read_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
     """The same blocks. A spare thread gets the next one ready while this one is in use."""
-    if thread_count() == 1:
-        yield from blocks
-        return
-    with ThreadPoolExecutor(1) as pool:
+    with spare_core() as found, ThreadPoolExecutor(1) as pool:
+        if not found:
+            yield from blocks
+            return
         context, block = copy_context(), next(blocks, None)
         while block is not None:
             held = block.copy()  # the reader is about to overwrite it
             coming = pool.submit(context.run, lambda: next(blocks, None))
             yield held
-            block = coming.result()
+            with waiting():
+                block = coming.result()
 
 
 def _mapped(path: Path, volumes: int, voxels: int) -> Iterator[np.ndarray]:
