@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
+from itertools import islice
 from threading import Event, Lock, RLock, Thread
 from typing import Any, TypeVar, cast
 
@@ -20,6 +21,8 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+BATCH = 8  # items at hand at a time, where all of them would not fit
 
 _interrupted: ContextVar[tuple[Event, ...]] = ContextVar("interrupted", default=())
 
@@ -156,6 +159,20 @@ def parallel_map(
         with threads(thread_count()):
             return parallel_map(function, items, most)
     return _Crew(function, items, cores, min(most or cores.count, cores.count)).results()
+
+
+def in_batches(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`function` of each item, in parallel, with only a few at hand at a time."""
+    items = iter(items)
+    while results := parallel_map(function, islice(items, BATCH)):
+        yield from results
+
+
+def side_by_side(one: Callable[[], Item], other: Callable[[], Result]) -> tuple[Item, Result]:
+    """The results of two unlike jobs."""
+    jobs: list[Callable[[], Any]] = [one, other]
+    first, second = parallel_map(lambda job: job(), jobs)
+    return first, second
 
 
 class _Crew:

@@ -1,13 +1,14 @@
 """Reading an image at world points."""
 
 import numpy as np
-from scipy import ndimage
 
 from laminar_app.geometry.grid import Grid
 
 
 def sample(volume: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
     """Trilinear values of a 3D array at (N, 3) world points; NaN outside the grid's box."""
+    from scipy import ndimage  # slow to import, and a segmentation needs none of it
+
     values = ndimage.map_coordinates(
         volume, grid.to_voxel(points).T, output=np.float64, order=1, mode="nearest"
     )

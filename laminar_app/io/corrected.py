@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from laminar_app.compute import in_batches
 from laminar_app.geometry import Grid
 from laminar_app.io.images import Image
 from laminar_app.motion.resample import undo_motion
-from laminar_app.motion.track import in_batches
 
 
 @dataclass(frozen=True, eq=False)

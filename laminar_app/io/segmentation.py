@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminar_app.compute import spans
+from laminar_app.compute import parallel_map, spans
 from laminar_app.errors import DataError, UsageError
 from laminar_app.geometry import Grid
 from laminar_app.io.images import Image, open_image
@@ -110,7 +110,8 @@ def _whole_numbers(image: Image) -> np.ndarray:
     """The labels as flat uint16. NaN counts as 0."""
     values = image.volume().ravel(order="F")
     labels = np.empty(len(values), np.uint16)
-    for piece in spans(len(values), _PIECE):
+
+    def convert(piece: slice) -> None:
         part = np.where(np.isnan(values[piece]), 0, values[piece])
         whole = np.rint(part).clip(0, 2**16 - 1)
         if (odd := np.abs(part - whole) > _ROUNDING).any():
@@ -120,6 +121,8 @@ def _whole_numbers(image: Image) -> np.ndarray:
                 "probability map, give those of white and grey matter together."
             )
         labels[piece] = whole
+
+    parallel_map(convert, spans(len(values), _PIECE))
     return labels
 
 

@@ -4,7 +4,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from laminar_app.compute import parallel_map, spans
 from laminar_app.geometry import Cortex, Grid, Mesh
@@ -68,6 +67,7 @@ def _closed_route(model: DepthModel, grid: Grid, bounds: np.ndarray) -> Route:
 
 def _open_route(model: DepthModel, grid: Grid, bounds: np.ndarray) -> Route:
     """A patch has no inside. Its layers are walled in, and the rest goes by the nearer side."""
+    from scipy import ndimage  # slow to import, and a segmentation needs none of it
 
     def between(depths: tuple[float, float]) -> np.ndarray:
         inner, outer = map(model.surface, depths)

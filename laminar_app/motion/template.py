@@ -8,12 +8,13 @@ import numpy as np
 import scipy  # its `signal` is slow to import, and loads on first use
 from scipy import ndimage
 
+from laminar_app.compute import in_batches
 from laminar_app.geometry import Grid
 from laminar_app.motion.fit import Aligner
 from laminar_app.motion.model import NotAlignableError, head_level
 from laminar_app.motion.poses import distance
 from laminar_app.motion.resample import has_data, resample, shrink, undo_motion
-from laminar_app.motion.track import in_batches, track
+from laminar_app.motion.track import track
 
 Volumes = Callable[[], Iterable[np.ndarray]]
 

@@ -1,22 +1,17 @@
 """Following the head through a run."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 
-from laminar_app.compute import parallel_map
+from laminar_app.compute import BATCH, parallel_map
 from laminar_app.geometry import Grid
 from laminar_app.motion.fit import Aligner, Fit
 from laminar_app.motion.poses import parameters_of, rigid
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
 # Volumes in memory at once. It does not follow the threads, so that no result depends on them.
-_BATCH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +51,9 @@ def track(
         return aligners[item[0] % len(aligners)].fit(item[1], grid, start, near=True)
 
     numbered = enumerate(volumes)
-    while fits := parallel_map(fit, islice(numbered, _BATCH)):
+    while fits := parallel_map(fit, islice(numbered, BATCH)):
         start = next((fit.pose for fit in reversed(fits) if fit.settled), start)
         yield from fits
-
-
-def in_batches(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`function` of each item, in parallel, with only a few at hand at a time."""
-    items = iter(items)
-    while results := parallel_map(function, islice(items, _BATCH)):
-        yield from results
 
 
 def with_contrasts_joined(both: Track, kept: int, centre: np.ndarray) -> Track:

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from laminar_app.compute import parallel_map
+from laminar_app.compute import parallel_map, side_by_side
 from laminar_app.registration.boundary import Boundary, scores
 from laminar_app.registration.gain import flattened
 from laminar_app.registration.linear import PER_MM, Motions
@@ -84,18 +83,20 @@ class Fitter:
     def refined(self, direction: np.ndarray) -> Fit:
         starts, shapes = self._starts(direction), self.scene.shapes
         start = starts[self._best_trial([(start, direction) for start in starts])]
-        coarse = self.refiner.coarse(shapes, start, direction)
+        coarse, halves = side_by_side(
+            lambda: self.refiner.coarse(shapes, start, direction),
+            lambda: [shapes[np.flatnonzero(shapes.probes.half == half)] for half in _HALVES],
+        )
         refiner = self._refiner_at(coarse)
-        halves = [shapes[np.flatnonzero(shapes.probes.half == half)] for half in _HALVES]
 
-        def roughly() -> list[Warp | None]:
-            return [refiner.coarse(h, start, direction) if len(h.kind) else None for h in halves]
+        def roughly(half: Shapes) -> Warp | None:
+            return refiner.coarse(half, start, direction) if len(half.kind) else None
 
-        jobs: list[Callable[[], Any]] = [
+        converged, roughs = side_by_side(
             lambda: refiner.converge(refiner.in_view(shapes, coarse), coarse),
-            roughly,
-        ]
-        (warp, priors), roughs = parallel_map(lambda job: job(), jobs)
+            lambda: parallel_map(roughly, halves),
+        )
+        warp, priors = converged
 
         def finish(side: int) -> Warp:
             if (rough := roughs[side]) is None:

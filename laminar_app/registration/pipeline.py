@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from laminar_app.compute import side_by_side
 from laminar_app.geometry import Cortex, Grid
 from laminar_app.registration.accuracy import LOST, expected_errors
 from laminar_app.registration.boundary import Boundary, scores
@@ -116,7 +117,10 @@ def _set_out(scene: Scene, options: RegistrationOptions) -> tuple[_Outcome, Fitt
     measured, fitters = np.isfinite(tried[sign][0].contrast), {}
     if options.method != "none" and measured.sum() >= _LEAST_PROBES:
         motions = Motions.of(probes[measured], options.dof)
-        for s, (boundaries[s], start) in find_linear(scene.image, probes, motions).items():
+        starts, _ = side_by_side(
+            lambda: find_linear(scene.image, probes, motions), lambda: scene.shapes
+        )
+        for s, (boundaries[s], start) in starts.items():
             fitters[s] = Fitter(scene, motions, boundaries[s], start)
             tried[s].append(Fit.given(boundaries[s], probes, start).held_out)
     if not options.contrast_sign:

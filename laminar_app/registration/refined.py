@@ -84,7 +84,7 @@ class Refiner:
     def in_view(self, shapes: Shapes, warp: Warp) -> Shapes:
         """The probes that a warp which is already close puts in the image."""
         inside = self.image.grid.contains(warp.move(shapes.probes.points))
-        return shapes[np.flatnonzero(inside)] if inside.any() else shapes
+        return shapes[np.flatnonzero(inside)] if inside.any() and not inside.all() else shapes
 
     def requests(self, shapes: Shapes, warp: Warp) -> Requests:
         at = warp.carry(shapes.probes.points, shapes.probes.normals)

@@ -1,11 +1,12 @@
 """Cortical depth at every grey voxel: the function whose level sets are the layer boundaries."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from laminar_app.compute import parallel_map
+from laminar_app.compute import parallel_map, side_by_side
 from laminar_app.errors import DataError
 from laminar_app.geometry import Grid
 from laminar_app.geometry.distance import distance_to_surface
@@ -88,10 +89,12 @@ def field_from_segmentation(segmentation: Segmentation, depth: Depth = "equivolu
     is_grey = segmentation.tissue == GREY
     if not is_grey.any():
         raise DataError("The segmentation has no grey matter. Check its labels.")
-    lattice = Lattice.of(segmentation.grid, is_grey)
+    lattice, touching = side_by_side(
+        partial(Lattice.of, segmentation.grid, is_grey),
+        partial(touching_faces, segmentation.tissue, WHITE, CSF),
+    )
     del is_grey
     tissue, closed = close_gaps(segmentation.tissue, lattice)
-    touching = touching_faces(segmentation.tissue, WHITE, CSF)
     segmentation = replace(segmentation, tissue=tissue)
     crossings, open_voxels = find_crossings(segmentation, lattice)
     tissue = fill_behind_borders(segmentation.tissue, open_voxels)

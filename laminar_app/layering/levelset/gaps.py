@@ -5,7 +5,6 @@ or below. Where the cortex lies nearly in the slices, most of its surface is the
 """
 
 import numpy as np
-from scipy import ndimage
 
 from laminar_app.layering.levelset.lattice import NOTHING, STEPS, Lattice
 from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE
@@ -27,6 +26,8 @@ def close_gaps(tissue: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, int]:
     is_open = _labels_at(tissue, beyond, outside=WHITE) == UNKNOWN
     if not is_open.any():
         return tissue, 0
+    from scipy import ndimage  # slow to import, and most segmentations have no gap
+
     grey, beyond = grey[is_open], beyond[is_open]
     is_sideways = np.arange(6) // 2 != faces[is_open, None] // 2
     within = beyond - beyond.min(axis=0)

@@ -2,11 +2,13 @@
 
 import json
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from laminar_app.compute import in_batches
 from laminar_app.report.packing import pack, pack_smooth
 from laminar_app.report.slices.choice import slices_by_merit
 from laminar_app.report.slices.contours import Contour, Slicer
@@ -35,10 +37,11 @@ def pictures(scene: Scene) -> dict[str, Any]:
     ]  # fmt: skip
     chosen: list[dict[int, dict[str, Any]]] = [{}, {}, {}]
     spent = 0
-    for count, (axis, at) in enumerate(slices_by_merit(areas, painter.filled())):
-        picture = painter.slice(axis, at)
+    places = list(islice(slices_by_merit(areas, painter.filled()), MOST_SLICES))
+    painted = in_batches(lambda place: painter.slice(*place), places)
+    for (axis, at), picture in zip(places, painted, strict=True):
         spent += len(json.dumps(picture))
-        if count >= MOST_SLICES or (spent > BUDGET_BYTES and chosen[axis]):
+        if spent > BUDGET_BYTES and chosen[axis]:
             break
         chosen[axis][at] = picture
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminar_app.compute import parallel_map, spans
+from laminar_app.compute import side_by_side, spans
 from laminar_app.errors import DataError
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.io.derivatives import Writer
@@ -137,7 +137,7 @@ def write_layers(layers: Layers, out: Writer) -> None:
         out.file("dseg_lookup", "".join(f"{a}\t{b}\n" for a, b in rows).encode(), sidecar=False)
 
     earlier = len(out.written)
-    parallel_map(lambda write: write(), (fractions, the_rest))
+    side_by_side(fractions, the_rest)
     out.written[earlier:] = sorted(out.written[earlier:])
 
 
