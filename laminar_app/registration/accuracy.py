@@ -27,7 +27,10 @@ _ABSENT, _CLEAR = 0.05, 0.3  # a boundary's contrast, as shares of that of the b
 _PILED_UP = 0.25, 0.55
 _DISAGREEMENT, _FAINTNESS = 0.65, 0.45
 # The standard error's weight by the number of smooth fields. Sideways ones follow more noise.
-_SPREAD = {0: 1.2, 1: 0.15, 3: 1.25}
+_SPREAD = {1: 0.15, 3: 1.25}
+# Without one, standard errors and what they stand for. Surfaces that are far off learn a profile
+# that places nothing, so a large one means that they are lost.
+_UNFITTED_SPREAD = (0, 0.4, 0.8, 2.0), (0, 0.48, LOST, 2.4)
 # An uncertain residual has been drawn towards zero, so it counts by its standard error, per mm.
 # Where no smooth field was fitted, the profiles are learnt at a blur, and show less of any shift.
 _RESIDUAL_PER_SPREAD, _BLURRED_RESIDUAL = 8.7, 1.8
@@ -58,7 +61,7 @@ def expected_errors(scene: Scene, kept: Fit, refined: Fit | None) -> np.ndarray:
     terms = [
         _DISAGREEMENT * disagreement,
         (_RESIDUAL_PER_SPREAD * spread if refined else _BLURRED_RESIDUAL) * residual,
-        _SPREAD[len(fit.warp.fields) if refined else 0] * spread,
+        _SPREAD[len(fit.warp.fields)] * spread if refined else np.interp(spread, *_UNFITTED_SPREAD),
         _FAINTNESS * faintness**2,
         np.interp(fit.warp.jacobian(points[seen]), _PILED_UP, [LOST, 0]),
     ]
