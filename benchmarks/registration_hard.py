@@ -14,9 +14,9 @@ from registration_cases import gradient_echo_runs
 from threadpoolctl import threadpool_limits
 
 from laminar_app.compute import threads
+from laminar_app.geometry.cubes import number_cubes
 from laminar_app.registration import RegistrationOptions, register
 from laminar_app.registration.pooling import RunImage, adopt, pool_runs
-from laminar_app.registration.probes import number_cubes
 from laminar_app.simulation.epi import Appearance
 from laminar_app.simulation.layout import rigid
 

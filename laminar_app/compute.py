@@ -22,7 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-BATCH = 8  # items at hand at a time, where all of them would not fit
+# Items in memory at once. It does not follow the threads, so that no result depends on them.
+BATCH = 8
 
 _interrupted: ContextVar[tuple[Event, ...]] = ContextVar("interrupted", default=())
 

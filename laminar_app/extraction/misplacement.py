@@ -72,7 +72,7 @@ def misplacement(
         fit.improve()
     if not fit.patch_noise < _MOST_NOISE:
         return None
-    shared = fit.believed_share()
+    shared = fit.believed_shifts()
     error = float(np.sqrt(np.mean(fit.covariance.diagonal() + shared**2)))
     shifts = fit.own[:, SHIFTS] - fit.shared + shared
     return Misplacement(error, *ridges.by_boundary(shifts, fit.doubts))
@@ -125,7 +125,7 @@ class _Fit:
         clear = self.steps[1] ** 2 / (self.steps[1] ** 2 + uneven**2 + _FAINT_EDGE**2)
         self.covariance += (1 - clear) * (self.covariance[0, 0] * _TIED - self.covariance)
 
-    def believed_share(self) -> np.ndarray:
+    def believed_shifts(self) -> np.ndarray:
         """(2,) the shared shifts, as far as they stand out from what a profile would feign."""
         feigned = _PROFILE * self.signals[1] * np.array([1, 1 + self.csf_spread / _FAINT_EDGE])
         likely = self.covariance.diagonal() / 4 * self.steps**2

@@ -12,6 +12,7 @@ import numpy as np
 from laminar_app.compute import kernel, summing_kernel
 from laminar_app.extraction.tissues import OFFSET, ImagedTissues
 from laminar_app.geometry import Grid
+from laminar_app.geometry.cubes import number_cubes
 
 # A patch's own terms: its outward shifts of white and pial in mm, its gain, the tilt of that per
 # mm, and how much brighter its CSF is.
@@ -50,9 +51,7 @@ class Ridges:
         trusted: np.ndarray,
     ) -> "Ridges":
         side = max(_PATCH, _PATCH_VOXELS * np.cbrt(grid.voxel_volume))
-        cells = ((places - places.min(axis=0)) / side).astype(int)
-        cell = np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1)
-        patch = (np.cumsum(np.bincount(cell) > 0) - 1)[cell]
+        patch = number_cubes(places - places.min(axis=0), side)
         counts = np.bincount(patch, trusted)
 
         def patch_mean(values: np.ndarray) -> np.ndarray:

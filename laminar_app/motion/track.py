@@ -11,8 +11,6 @@ from laminar_app.geometry import Grid
 from laminar_app.motion.fit import Aligner, Fit
 from laminar_app.motion.poses import parameters_of, rigid
 
-# Volumes in memory at once. It does not follow the threads, so that no result depends on them.
-
 
 @dataclass(frozen=True, eq=False)
 class Track:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from laminar_app.geometry import Cortex, Grid
-from laminar_app.registration.probes import number_cubes
+from laminar_app.geometry.cubes import number_cubes
 
 _SPACING = 1.5  # mm between columns
 _CORNERS = np.exp(2j * np.pi * np.arange(3) / 3)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from laminar_app.geometry import Cortex
+from laminar_app.geometry.cubes import number_rows
 
 _COARSEST_AREA = 2.0  # mm² per vertex; FreeSurfer's own meshes have about 0.7
 
@@ -33,7 +34,8 @@ class Probes:
         cubes = np.floor(points / cell_size).astype(np.int64)
         patches = cubes >> 1
         half = (patches[:, 0] + patches[:, 1] + patches[:, 2]) % 2 == 1
-        return cls(points, normals, thickness, _number(cubes), _number(patches), half, cell_size)
+        cell, patch = number_rows(cubes), number_rows(patches)
+        return cls(points, normals, thickness, cell, patch, half, cell_size)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -56,18 +58,6 @@ def spread(count: int, most: int) -> np.ndarray:
     jitter = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
     bounds = np.arange(most + 1) * count // most
     return bounds[:-1] + (jitter * np.diff(bounds)).astype(np.int64)
-
-
-def number_cubes(points: np.ndarray, size: float) -> np.ndarray:
-    """(N,) consecutive numbers for the cubes of `size` mm that hold (N, 3) points."""
-    return _number(np.floor(points / size).astype(np.int64)) if len(points) else np.zeros(0, int)
-
-
-def _number(cubes: np.ndarray) -> np.ndarray:
-    """Consecutive numbers for the distinct rows of (N, 3) integers."""
-    x, y, z = (column - column.min() for column in cubes.T)
-    keys = (x * (y.max() + 1) + y) * (z.max() + 1) + z
-    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
 
 
 def densified(cortex: Cortex, resolution: float) -> Cortex:

@@ -83,6 +83,7 @@ class System:
 
         `requests` may stand in for the system's own, if they are of the same cells. The fields
         soon settle where there are data, and take many more `iterations` in the gaps.
+        Some more than the default can amplify rounding, enough to change which prior is chosen.
         """
         requests = self.requests if requests is None else requests
         waves, free = _Basis(self.warp, priors, requests), [p.size > 0 for p in priors]
