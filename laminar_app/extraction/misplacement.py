@@ -18,12 +18,14 @@ from laminar_app.geometry import Grid
 _FEWEST_VOXELS, _FEWEST_PATCHES = 20, 20
 _LEAST_CONTRAST = 0.015  # between white matter and the deepest layer
 _MOST_NOISE = 0.45  # mm, as the standard error of one patch
-_ROUNDS = 5
+_FIRST_ROUNDS, _MOST_ROUNDS = 5, 10
+_SETTLED, _UNSETTLED = 0.005, 0.05  # mm RMS of a step
 # Prior standard deviations: of the shared shifts in mm, and of the shifts' covariance in mm².
 _SHARED_PRIOR, _COVARIANCE_PRIOR = 0.1, 0.04
 # The same for a patch's tilt per mm, and for its CSF, as shares of the signal.
-_TILT_PRIOR, _CSF_PRIOR = 0.02, 0.15
+_TILT_PRIOR, _CSF_PRIOR, _EVEN_CSF = 0.02, 0.15, 0.01
 _LEAST_SHIFT, _MOST_SHIFT = 0.03, 0.6  # mm RMS
+_REACH = 1.0  # mm, of one patch
 _TIED = np.array([[1, 0.5], [0.5, 1]])  # the correlation of the two shifts, where it does not show
 _LEAST_NOISE, _OUTLYING = 0.002, 2.5
 # CSF that varies between patches varies within them too, where it passes for a shift.
@@ -68,14 +70,18 @@ def misplacement(
     fit = _Fit(ridges, _smooth_profiles(tissues.bounds), max(expected, _LEAST_SHIFT) ** 2 * _TIED)
     if not fit.steps[0] > _LEAST_CONTRAST * fit.signals[1] > 0:
         return None
-    for _ in range(_ROUNDS):
+    for done in range(1, _MOST_ROUNDS + 1):
         fit.improve()
+        # A fit that has not calmed by then swings between CSF and shifts, and gains nothing more.
+        if fit.moved < _SETTLED or (done >= _FIRST_ROUNDS and fit.moved > _UNSETTLED):
+            break
     if not fit.patch_noise < _MOST_NOISE:
         return None
     shared = fit.believed_shifts()
     error = float(np.sqrt(np.mean(fit.covariance.diagonal() + shared**2)))
     shifts = fit.own[:, SHIFTS] - fit.shared + shared
-    return Misplacement(error, *ridges.by_boundary(shifts, fit.doubts))
+    doubts = fit.doubts + ridges.spread_within(shifts)
+    return Misplacement(error, *ridges.by_boundary(shifts, doubts))
 
 
 def _smooth_profiles(bounds: np.ndarray) -> np.ndarray:
@@ -93,11 +99,11 @@ class _Fit:
 
     The shifts have a (2,) `shared` mean and a (2, 2) `covariance`. The (P, 2, 2) `doubts` are what
     is left of that in each patch. `patch_noise` is how exactly the image places a patch of the
-    white surface, in mm.
+    white surface, and `moved` is the RMS of the shifts' last step, both in mm.
     """
 
     def __init__(self, ridges: Ridges, profiles: np.ndarray, prior: np.ndarray) -> None:
-        self.ridges, self.prior = ridges, prior
+        self.ridges, self.prior, self.csf_prior = ridges, prior, _CSF_PRIOR
         self.signals = ridges.plain_signals(profiles)
         # The ways in which signals and shared shifts may change. The gains hold the scale.
         self.free = block_diag(profiles[:, 1:], np.eye(2))
@@ -105,6 +111,7 @@ class _Fit:
         self.own[:, GAIN] = 1
         self.shared, self.covariance = np.zeros(2), 2 * prior
         self.doubts, self.patch_noise = np.zeros((len(self.own), 2, 2)), np.inf
+        self.moved = np.inf
 
     @property
     def steps(self) -> np.ndarray:
@@ -121,6 +128,8 @@ class _Fit:
         precision = np.linalg.inv(self.covariance)
         self._step(self.ridges.sums(table, self._weights(table[:, -1], uneven)), precision)
         self._learn_covariance(precision)
+        # CSF that is free to be as dark as grey matter would hide a pial surface that lies beyond.
+        self.csf_prior = float(np.clip(1.5 * self.csf_spread, _EVEN_CSF, _CSF_PRIOR))
         # A pial surface that does not show is taken to be as far off as the white one.
         clear = self.steps[1] ** 2 / (self.steps[1] ** 2 + uneven**2 + _FAINT_EDGE**2)
         self.covariance += (1 - clear) * (self.covariance[0, 0] * _TIED - self.covariance)
@@ -145,7 +154,7 @@ class _Fit:
         count, k, own = len(sums), len(self.signals), slice(OWN_TERMS)
         pull = np.zeros((OWN_TERMS, OWN_TERMS))
         pull[SHIFTS, SHIFTS], pull[TILT, TILT] = precision, np.eye(3) / _TILT_PRIOR**2
-        pull[GAIN, GAIN], pull[CSF, CSF] = 1e-6, _CSF_PRIOR**-2
+        pull[GAIN, GAIN], pull[CSF, CSF] = 1e-6, self.csf_prior**-2
         away = self.own.copy()
         away[:, SHIFTS] -= self.shared
         pulled = away @ pull
@@ -161,8 +170,10 @@ class _Fit:
         common -= np.tensordot(across[..., :-1], solved, ((0, 1), (0, 1)))
         common = self.free.T @ common
         change = self.free @ np.linalg.lstsq(common[:, :-1] @ self.free, common[:, -1], 1e-12)[0]
-        self.own += solved[..., -1] - solved[..., :-1] @ change
-        self.own[:, SHIFTS] = self.own[:, SHIFTS].clip(-self.ridges.reach, self.ridges.reach)
+        step = solved[..., -1] - solved[..., :-1] @ change
+        self.own += step
+        self.moved = float(np.sqrt(np.mean(step[:, SHIFTS] ** 2)))
+        self.own[:, SHIFTS] = self.own[:, SHIFTS].clip(-_REACH, _REACH)
         self.signals, self.shared = self.signals + change[:k], self.shared + change[k:]
         self.doubts = inverse[:, SHIFTS, SHIFTS]
         doubt = np.median(self.doubts[self.ridges.counts >= _FEWEST_VOXELS, 0, 0])

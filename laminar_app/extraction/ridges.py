@@ -1,16 +1,13 @@
-"""A region's mean image as a function of how far its surfaces are off, patch by patch.
-
-As a boundary moves, a voxel's share beneath it is taken to follow a sine wave through its three
-known values. Unlike a parabola, that levels off as an edge does.
-"""
+"""A region's mean image as a function of how far its surfaces are off, patch by patch."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from laminar_app.compute import kernel, summing_kernel
-from laminar_app.extraction.tissues import OFFSET, ImagedTissues
+from laminar_app.extraction.tissues import ImagedTissues, Waves
 from laminar_app.geometry import Grid
 from laminar_app.geometry.cubes import number_cubes
 
@@ -18,16 +15,15 @@ from laminar_app.geometry.cubes import number_cubes
 # mm, and how much brighter its CSF is.
 SHIFTS, GAIN, TILT, CSF, OWN_TERMS = slice(0, 2), 2, slice(3, 6), 6, 7
 _PATCH, _PATCH_VOXELS = 3.0, 3.5  # its side is at least so many mm, and so many voxels
-_REACH = 2.2  # radians
+_NEIGHBOURS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Ridges:
     """For n voxels in P patches, of which each has (P,) `counts` that are `trusted`.
 
-    A shift of d mm adds `sine` sin(ωd) + `versine` (1 - cos(ωd)) to the share beneath a boundary.
-    Those two and `following` are (n, L + 1), and ω is the `frequency`. `seen` is the image over
-    its patch's mean, and `within` is (n, 3) mm from the patch's centre.
+    `seen` is the image over its patch's mean, and `within` is (n, 3) mm from the patch's centre.
+    `following` is (P, L + 1), and the (P, 3) `centres` are in sides of a patch.
     """
 
     patch: np.ndarray
@@ -36,10 +32,9 @@ class Ridges:
     seen: np.ndarray
     within: np.ndarray
     shares: np.ndarray
+    waves: Waves
     following: np.ndarray
-    sine: np.ndarray
-    versine: np.ndarray
-    frequency: float
+    centres: np.ndarray
 
     @classmethod
     def of(
@@ -60,21 +55,15 @@ class Ridges:
         points = grid.to_world(grid.indices(tissues.voxels))
         within = np.column_stack([axis - patch_mean(axis) for axis in points.T]).astype("f4")
         seen = np.divide(mean, patch_mean(mean), out=np.zeros(len(mean)), where=trusted)
-        rise, bend = tissues.slopes * OFFSET, tissues.bend
-        angle = float(2 * np.arctan2(np.linalg.norm(bend), 2 * np.linalg.norm(rise)).clip(0.01))
-        following = tissues.bounds if tissues.following is None else tissues.following
-        return cls(
-            *(patch, counts, trusted, seen, within, tissues.shares),
-            np.ascontiguousarray(np.broadcast_to(following, rise.shape), "f4"),
-            rise / np.float32(np.sin(angle)),
-            bend / np.float32(2 - 2 * np.cos(angle)),
-            angle / OFFSET,
-        )
+        following, sizes = np.tile(tissues.bounds, (len(counts), 1)), np.bincount(patch)
 
-    @property
-    def reach(self) -> float:
-        """The largest shift that it can follow, in mm."""
-        return _REACH / self.frequency
+        def by_patch(table: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.bincount(patch, column) / sizes for column in table.T])
+
+        if tissues.following is not None:
+            following = by_patch(tissues.following)
+        voxels = seen, within, tissues.shares, tissues.waves
+        return cls(patch, counts, trusted, *voxels, following, by_patch(places) / side)
 
     def plain_signals(self, profiles: np.ndarray) -> np.ndarray:
         """(L + 2,) of the tissues, as a sum of (L + 2, m) `profiles`, were nothing shifted."""
@@ -83,21 +72,31 @@ class Ridges:
 
     def linearised(self, own: np.ndarray, signals: np.ndarray) -> np.ndarray:
         """(n, 7 + k + 1): the slopes by the (P, 7) `own` terms and k `signals`, and the rest."""
-        angles = self._at_boundaries(self.frequency * own[:, SHIFTS])
-        table = np.empty((len(angles), OWN_TERMS + len(signals) + 1), np.float32)
-        waves = self.sine, self.versine, np.sin(angles), np.cos(angles), self.frequency
-        voxels = self.patch, self.seen, self.within, self.shares, self.following
-        _linearise(*voxels, *waves, own, signals, table)
+        waves = self.waves
+        phases = self._at_boundaries(own[:, SHIFTS])[..., None] * waves.frequencies
+        turns = np.stack([np.sin(phases), np.cos(phases)], axis=2) * waves.shapes.T[:, None]
+        table = np.empty((len(self.patch), OWN_TERMS + len(signals) + 1), np.float32)
+        voxels = self.patch, self.seen, self.within, self.shares, waves.sines, waves.versines
+        patches = turns, self.following, own
+        _linearise(*voxels, waves.frequencies, waves.shapes, *patches, signals, table)
         return table
 
     def sums(self, table: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(P, m, m) weighted products of the (n, m) table's columns, in each patch."""
         return _sums(table, weights, *self._members)
 
+    def spread_within(self, shifts: np.ndarray) -> np.ndarray:
+        """(P, 2, 2) covariance within each patch, as the (P, 2) shifts slope to its neighbours."""
+        distances, others = KDTree(self.centres).query(self.centres, range(2, 2 + _NEIGHBOURS))
+        rises = (shifts[others] - shifts[:, None]) / distances.clip(0.5)[..., None]
+        return rises.transpose(0, 2, 1) @ rises / _NEIGHBOURS / 6  # a twelfth for each of two axes
+
     def by_boundary(self, shifts: np.ndarray, doubts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, L + 1) shifts and variances, from the patches' (P, 2) and (P, 2, 2) ones."""
         white, pial = (self._at_boundaries(doubts[:, row]) for row in range(2))
-        return self._at_boundaries(shifts), white + self.following * (pial - white)
+        variances = white + self.following * (pial - white)
+        shifts = self._at_boundaries(shifts)
+        return shifts.astype("f4")[self.patch], variances.astype("f4")[self.patch]
 
     @cached_property
     def _members(self) -> tuple[np.ndarray, np.ndarray]:
@@ -105,8 +104,8 @@ class Ridges:
         return np.argsort(self.patch, kind="stable"), np.cumsum(np.bincount(self.patch))
 
     def _at_boundaries(self, pairs: np.ndarray) -> np.ndarray:
-        """(n, L + 1) float32, between each patch's (P, 2) values at white and pial."""
-        white, pial = (values.astype("f4")[self.patch, None] for values in pairs.T)
+        """(P, L + 1), between each patch's (P, 2) values at white and pial."""
+        white, pial = np.hsplit(pairs.astype("f4"), 2)
         return white + self.following * (pial - white)
 
 
@@ -116,12 +115,12 @@ def _linearise(
     seen: np.ndarray,
     within: np.ndarray,
     shares: np.ndarray,
-    following: np.ndarray,
-    sine: np.ndarray,
-    versine: np.ndarray,
     sines: np.ndarray,
-    cosines: np.ndarray,
-    frequency: float,
+    versines: np.ndarray,
+    frequencies: np.ndarray,
+    shapes: np.ndarray,
+    turns: np.ndarray,
+    following: np.ndarray,
     own: np.ndarray,
     signals: np.ndarray,
     table: np.ndarray,
@@ -134,14 +133,17 @@ def _linearise(
             gain += own[p, GAIN + 1 + axis] * within[n, axis]
         expected = white = pial = below = 0.0
         for b in range(last):
-            moved = sine[n, b] * sines[n, b] + versine[n, b] * (1 - cosines[n, b])
+            moved = ridge = 0.0
+            for m in range(len(frequencies)):
+                sine, cosine = turns[p, b, 0, m], turns[p, b, 1, m]
+                moved += sines[n, m] * sine + versines[n, m] * (shapes[m, b] - cosine)
+                ridge += frequencies[m] * (sines[n, m] * cosine + versines[n, m] * sine)
             share, below = shares[n, b] + moved - below, moved
             expected += share * signals[b]
             table[n, OWN_TERMS + b] = gain * share
-            ridge = frequency * (sine[n, b] * cosines[n, b] + versine[n, b] * sines[n, b])
             ridge *= signals[b] - signals[b + 1]
-            white += ridge * (1 - following[n, b])
-            pial += ridge * following[n, b]
+            white += ridge * (1 - following[p, b])
+            pial += ridge * following[p, b]
         csf = shares[n, last] - below
         expected += csf * (signals[last] + own[p, CSF])
         table[n, 0], table[n, 1], table[n, GAIN] = gain * white, gain * pial, expected

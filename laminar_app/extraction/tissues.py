@@ -1,7 +1,7 @@
 """What each voxel sees of each tissue, with the surfaces in place, offset, or off at random."""
 
-import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,20 @@ OFFSET = 0.25  # mm
 OFFSETS = tuple((white, pial) for white in (-OFFSET, OFFSET) for pial in (-OFFSET, OFFSET))
 OFFSET_NAMES = tuple(f"white_{w}_pial_{p}" for w in ("in", "out") for p in ("in", "out"))
 _ENOUGH_VOXELS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """How the share beneath a boundary changes in n voxels, as that moves out by d mm.
+
+    Each of M `frequencies` ω adds `sines` sin(ωd) + `versines` (1 - cos(ωd)), which are (n, M),
+    times its (M, L + 1) `shapes` at that boundary. Unlike a parabola, that levels off as edges do.
+    """
+
+    frequencies: np.ndarray
+    sines: np.ndarray
+    versines: np.ndarray
+    shapes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,24 +87,32 @@ class ImagedTissues:
     def expected_change(self, shifts: ArrayLike, variances: ArrayLike) -> np.ndarray:
         """(n, L + 2) of the shares, if the boundaries lie further out by Gaussian `shifts` in mm.
 
-        Both broadcast to (n, L + 1). The images' second derivative across the cortex, written in
-        terms of the images themselves, gives modes that are each a wave. A shift turns a wave's
-        phase and a variance fades it: so a large error mixes the layers fully, and no further.
+        Both broadcast to (n, L + 1). A shift turns each wave's phase and a variance fades it: so a
+        large error mixes the layers fully, and no further.
         """
         shifts, variances = np.asarray(shifts, "f4"), np.asarray(variances, "f4")
+        waves, change = self.waves, np.zeros(self.beneath.shape[:2], "f4")
+        for m, frequency in enumerate(waves.frequencies):
+            phase, fading = frequency * shifts, np.exp(-(frequency**2) / 2 * variances)
+            sine, versine = waves.sines[:, m, None], waves.versines[:, m, None]
+            turned = sine * np.sin(phase) - versine * np.cos(phase)
+            change += (versine + fading * turned) * waves.shapes[m]
+        return _as_tissues(change)
+
+    @cached_property
+    def waves(self) -> Waves:
+        """The modes of the images' second derivative across the cortex, in terms of the images."""
         rise, bend, step = self.slopes * OFFSET, self.bend, len(self.voxels) // _ENOUGH_VOXELS + 1
         some = np.insert(self.beneath[::step, :, 1].astype(float), 0, 1, axis=1)
         rates, modes = np.linalg.eig(np.linalg.lstsq(some, bend[::step], rcond=1e-3)[0][1:])
-        angles = np.arccos(1 + rates.real.clip(-3, -1e-2) / 2).tolist()  # over one `OFFSET`
-        change, kind = np.zeros_like(bend), "c8" if np.iscomplexobj(modes) else "f4"
-        ways = zip(angles, modes.T.astype(kind), np.linalg.pinv(modes).astype(kind), strict=True)
-        for angle, into, back in ways:
-            frequency = angle / OFFSET
-            phase, fading = frequency * shifts, np.exp(-(frequency**2) / 2 * variances)
-            odd, even = rise @ into / math.sin(angle), bend @ into / (2 - 2 * math.cos(angle))
-            wave = odd[:, None] * np.sin(phase) - even[:, None] * np.cos(phase)
-            change += ((even[:, None] + fading * wave) * back).real
-        return _as_tissues(change)
+        modes = modes.real + modes.imag  # a conjugate pair shares a frequency, and spans a plane
+        angles = np.arccos(1 + rates.real.clip(-3, -1e-2) / 2)  # over one `OFFSET`
+        return Waves(
+            (angles / OFFSET).astype("f4"),
+            rise @ (modes / np.sin(angles)).astype("f4"),
+            bend @ (modes / (2 - 2 * np.cos(angles))).astype("f4"),
+            np.linalg.pinv(modes).astype("f4"),
+        )
 
     @property
     def slopes(self) -> np.ndarray:

@@ -18,9 +18,9 @@ BOUNDS = np.linspace(0, 1, 4)
 
 
 @cache
-def placed(error):
+def placed(error, seed=41):
     """The tissues as surfaces with that error give them, their columns, and the true shares."""
-    cortex = Cortex.from_surfaces(*SCAN.surfaces(error, seed=41, count=6000))
+    cortex = Cortex.from_surfaces(*SCAN.surfaces(error, seed, count=6000))
     layers = layers_from_mesh(cortex, GRID, BOUNDS)
     rows, acquisition = np.arange(len(layers.voxels)), Acquisition(GRID, (Axis(),) * 3)
     tissues = Voxels.of(MeshBoundaries(cortex, BOUNDS), layers, [rows], acquisition).scanned
@@ -28,16 +28,16 @@ def placed(error):
     return tissues, cortex.middle[layers.owner], (images[:, 1:6] - images[:, :1]) / STEP
 
 
-def shown(error, signals=REST, noise=0.0, chosen=None):
-    tissues, places, shares = placed(error)
+def shown(error, signals=REST, noise=0.0, chosen=None, seed=41):
+    tissues, places, shares = placed(error, seed)
     mean = shares @ signals + np.random.default_rng(0).normal(0, noise, len(shares))
     mean *= 1 + places[:, 0] / 100  # a coil's gain
     trusted = np.ones(len(mean), bool) if chosen is None else chosen(shares)
     return misplacement(tissues, GRID, mean, places, trusted, 0.15)
 
 
-def unforeseen(error, found):
-    tissues, _, shares = placed(error)
+def unforeseen(error, found, seed=41):
+    tissues, _, shares = placed(error, seed)
     foreseen = tissues.shares + tissues.expected_change(found.shifts, found.variances)
     return np.abs(np.linalg.pinv(tissues.shares) @ (foreseen - shares))[1:-1].max()
 
@@ -47,6 +47,12 @@ def test_the_leakage_of_wavy_surfaces_is_foreseen(error):
     found = shown(error, noise=5)
     assert found.error == pytest.approx(error, abs=0.05)
     assert unforeseen(error, found) < 0.05
+
+
+def test_a_pial_surface_far_beyond_the_given_one_is_not_taken_for_dark_csf():
+    grey = placed(0.3, 21)[0].shares[:, 1:-1].sum(axis=1) > 0.05
+    found = shown(0.3, noise=5, chosen=lambda _: grey, seed=21)
+    assert unforeseen(0.3, found, seed=21) < 0.025
 
 
 def test_a_profile_is_not_taken_for_misplaced_surfaces():
