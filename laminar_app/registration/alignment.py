@@ -7,11 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from laminar_app.geometry import Grid
+from laminar_app.registration.bases import Prior
 from laminar_app.registration.image import Image
 from laminar_app.registration.linear import Motions
 from laminar_app.registration.probes import Probes, spread
 from laminar_app.registration.requests import Requests
-from laminar_app.registration.solver import Prior, System
+from laminar_app.registration.solver import System
 from laminar_app.registration.warp import Field, Warp, lattice_around
 
 _POINTS = 40000

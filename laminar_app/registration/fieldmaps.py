@@ -8,11 +8,11 @@ from scipy.sparse import csgraph
 
 from laminar_app.geometry import Cortex, Grid
 from laminar_app.registration.alignment import Reference
+from laminar_app.registration.bases import Prior
 from laminar_app.registration.image import Image
 from laminar_app.registration.options import RegistrationOptions
 from laminar_app.registration.pipeline import register
 from laminar_app.registration.result import Registration
-from laminar_app.registration.solver import Prior
 from laminar_app.registration.warp import Field, Warp, lattice_around
 
 _SPACING, _MARGIN = 3.0, 15.0  # mm, of the field's lattice

@@ -11,11 +11,11 @@ import numpy as np
 
 from laminar_app.geometry import Cortex, Grid, transform_points
 from laminar_app.registration.alignment import Reference, resampled
+from laminar_app.registration.bases import Prior
 from laminar_app.registration.boundary import Boundary, scores
 from laminar_app.registration.image import Image
 from laminar_app.registration.probes import Probes
 from laminar_app.registration.result import Registration
-from laminar_app.registration.solver import Prior
 from laminar_app.registration.warp import Warp
 
 _BLURS = (2.5, 0.8)  # voxels

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from laminar_app.registration.bases import Prior
 from laminar_app.registration.image import Image
 from laminar_app.registration.linear import Motions
 from laminar_app.registration.profiles import Profiles
@@ -12,7 +13,7 @@ from laminar_app.registration.requests import Requests
 from laminar_app.registration.search import search_shifts
 from laminar_app.registration.shapes import Shapes
 from laminar_app.registration.smoothness import NO_FIELD, choose_priors
-from laminar_app.registration.solver import Prior, System
+from laminar_app.registration.solver import System
 from laminar_app.registration.warp import Field, Warp, axes_along, lattice_around
 
 _NODE_SPACING = 4.0  # mm

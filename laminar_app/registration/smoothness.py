@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 
 from laminar_app.compute import parallel_map
-from laminar_app.registration.solver import Prior, System
+from laminar_app.registration.bases import Prior
+from laminar_app.registration.solver import System
 
 NO_FIELD = Prior(0.0, 20.0)
 _STEEP, _GENTLE = 40.0, 10.0
@@ -28,7 +29,7 @@ def choose_priors(system: System, present: tuple[Prior, ...]) -> tuple[Prior, ..
     """For the two sideways fields and the one along the phase-encoding direction.
 
     Each is the smoothest whose held-out gain is within a margin of the best. The sideways ones
-    have no size unless they gain several margins.
+    have no size unless they gain several margins, and are polynomials if those do as well.
     """
     requests = system.requests
     odd = np.floor(requests.centres / (_BLOCK * requests.cell_size)).sum(axis=1) % 2 == 1
@@ -60,7 +61,9 @@ def choose_priors(system: System, present: tuple[Prior, ...]) -> tuple[Prior, ..
     ):
         size = max(2 * sideways_size, _LEAST_SIZE)
         family = [Prior(size, length, _STEEP) for length in lengths[_FINEST_SIDEWAYS:]]
-        sideways, _ = _smoothest(family, 1, lambda prior: gain(prior, along), margin)
+        sideways, best = _smoothest(family, 1, lambda prior: gain(prior, along), margin)
+        if gain(cubic := Prior(size, np.inf), along) >= best - margin:
+            sideways = cubic
     # Sharp local peaks are better served by a gentle roll-off: a steep one rings around them.
     (steep, steep_best), (gentle, gentle_best) = (
         _smoothest(
