@@ -15,6 +15,7 @@ from laminar_app import Settings
 from laminar_app.io.dataset import Dataset
 from laminar_app.io.derivatives import Derivatives
 from laminar_app.io.images import Image
+from laminar_app.io.series_copy import SeriesCopy
 from laminar_app.workflow.engine import series
 from laminar_app.workflow.engine.participant import Participant
 from laminar_app.workflow.engine.progress import Progress
@@ -265,7 +266,7 @@ def test_a_series_is_decompressed_once_where_there_is_room(
     if disk == "small":
         monkeypatch.setattr(series, "_DISK_SHARE", 0)
     elif disk == "over quota":
-        monkeypatch.setattr(series, "_append", lambda path, data: False)
+        monkeypatch.setattr(SeriesCopy, "_write", lambda *_: False)
     reader = SeriesReader(Counter({run: 3}), tmp_path / "spool", Progress())
     for _ in range(3):
         np.testing.assert_array_equal(np.concatenate(list(reader.blocks(run))), expected)

@@ -1,13 +1,11 @@
 """Streaming each series to the stages without decompressing or resampling it over and over."""
 
-import logging
 import secrets
 import shutil
 import threading
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from contextvars import copy_context
 from pathlib import Path
 
@@ -15,11 +13,10 @@ import numpy as np
 
 from laminar_app.compute import spare_core, stop_if_interrupted, waiting
 from laminar_app.io.atomic import PARTIAL, make_folder
-from laminar_app.io.images import BLOCK_BYTES, is_gzip
+from laminar_app.io.images import is_gzip
 from laminar_app.io.runs import Run
+from laminar_app.io.series_copy import SeriesCopy
 from laminar_app.workflow.engine.progress import Progress
-
-log = logging.getLogger(__name__)
 
 # A copy may take this share of the free disk.
 _DISK_SHARE = 0.2
@@ -30,7 +27,7 @@ class SeriesReader:
 
     def __init__(self, passes: Counter[Run], folder: Path, progress: Progress) -> None:
         self._passes, self._folder, self._progress = passes, folder, progress
-        self._copies: dict[Run, Path] = {}
+        self._copies: dict[Run, SeriesCopy] = {}
         self._lock = threading.Lock()
 
     def blocks(self, run: Run) -> Iterator[np.ndarray]:
@@ -39,7 +36,7 @@ class SeriesReader:
             is_slow = run.preprocessing == "own" or is_gzip(run.bold)
             keep = copy is None and self._passes[run] > 1 and is_slow
         if copy:
-            source = _mapped(copy, run.image.volumes, run.image.grid.size)
+            source = copy.blocks()
         else:
             source = self._copying(run) if keep and self._has_room(run) else run.image.blocks()
         with self._progress.task(f"{run.prefix}: reading", run.image.volumes) as advance:
@@ -54,29 +51,26 @@ class SeriesReader:
             self._passes[run] -= 1
             copy = self._copies.pop(run, None) if self._passes[run] <= 0 else None
         if copy:
-            copy.unlink(missing_ok=True)
+            copy.remove()
 
     def close(self) -> None:
         for copy in self._copies.values():
-            copy.unlink(missing_ok=True)
+            copy.remove()
 
     def _has_room(self, run: Run) -> bool:
         free = shutil.disk_usage(make_folder(self._folder)).free
         return 4 * run.image.volumes * run.image.grid.size < _DISK_SHARE * free
 
     def _copying(self, run: Run) -> Iterator[np.ndarray]:
-        image, path = run.image, self._folder / f"{PARTIAL}series-{secrets.token_hex(8)}"
-        whole = True
+        copy = SeriesCopy(self._folder / f"{PARTIAL}series-{secrets.token_hex(8)}")
         try:
-            for block in _read_ahead(image.blocks()):
-                whole = whole and _append(path, np.ascontiguousarray(block).data)
-                yield block
-            if whole:
+            yield from copy.taking(_read_ahead(run.image.blocks()))
+            if copy.is_whole:
                 with self._lock:
-                    self._copies.setdefault(run, path)
+                    self._copies.setdefault(run, copy)
         finally:
-            if self._copies.get(run) is not path:
-                path.unlink(missing_ok=True)
+            if self._copies.get(run) is not copy:
+                copy.remove()
 
 
 def _read_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
@@ -92,24 +86,3 @@ def _read_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
             yield held
             with waiting():
                 block = coming.result()
-
-
-def _mapped(path: Path, volumes: int, voxels: int) -> Iterator[np.ndarray]:
-    """A copy's blocks. Mapped and not read, so that a pass pays only for the voxels it takes."""
-    step = max(1, BLOCK_BYTES // (4 * voxels))
-    for start in range(0, volumes, step):
-        shape = (min(step, volumes - start), voxels)
-        yield np.asarray(np.memmap(path, np.float32, "c", 4 * start * voxels, shape))
-
-
-def _append(path: Path, data: bytes | memoryview) -> bool:
-    """The copy only saves time, so a quota or a full disk ends it and nothing else."""
-    try:
-        with path.open("ab") as file:
-            file.write(data)
-    except OSError as error:
-        log.debug("No uncompressed copy is kept in %s: %s", path.parent, error)
-        with suppress(OSError):
-            path.unlink()
-        return False
-    return True
