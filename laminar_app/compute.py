@@ -162,10 +162,12 @@ def parallel_map(
     return _Crew(function, items, cores, min(most or cores.count, cores.count)).results()
 
 
-def in_batches(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_batches(
+    function: Callable[[Item], Result], items: Iterable[Item], size: int = BATCH
+) -> Iterator[Result]:
     """`function` of each item, in parallel, with only a few at hand at a time."""
     items = iter(items)
-    while results := parallel_map(function, islice(items, BATCH)):
+    while results := parallel_map(function, islice(items, size)):
         yield from results
 
 

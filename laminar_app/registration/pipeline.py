@@ -109,7 +109,14 @@ def register(
 
 
 def _set_out(scene: Scene, options: RegistrationOptions) -> tuple[_Outcome, Fitter | None]:
-    """Settle the polarity. There is no fitter if nothing is to be fitted, or nothing can be."""
+    """There is no fitter if nothing is to be fitted, or nothing can be."""
+    may_fit = options.method != "none" and len(scene.probes) >= _LEAST_PROBES
+    found, _ = side_by_side(lambda: _polarity(scene, options), lambda: may_fit and scene.shapes)
+    return found
+
+
+def _polarity(scene: Scene, options: RegistrationOptions) -> tuple[_Outcome, Fitter | None]:
+    """Try both signs of contrast, unmoved and after a linear search, and settle on one."""
     probes, sign = scene.probes, options.contrast_sign or 1
     pial_sign = _apparent_pial_sign(scene)
     boundaries = {s: Boundary(scene.image, s, pial_sign) for s in (sign, -sign)}
@@ -117,10 +124,7 @@ def _set_out(scene: Scene, options: RegistrationOptions) -> tuple[_Outcome, Fitt
     measured, fitters = np.isfinite(tried[sign][0].contrast), {}
     if options.method != "none" and measured.sum() >= _LEAST_PROBES:
         motions = Motions.of(probes[measured], options.dof)
-        starts, _ = side_by_side(
-            lambda: find_linear(scene.image, probes, motions), lambda: scene.shapes
-        )
-        for s, (boundaries[s], start) in starts.items():
+        for s, (boundaries[s], start) in find_linear(scene.image, probes, motions).items():
             fitters[s] = Fitter(scene, motions, boundaries[s], start)
             tried[s].append(Fit.given(boundaries[s], probes, start).held_out)
     if not options.contrast_sign:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from laminar_app.compute import in_batches
 from laminar_app.geometry import Cortex, Grid, transform_points
 from laminar_app.registration.alignment import Reference, resampled
 from laminar_app.registration.bases import Prior
@@ -18,6 +19,7 @@ from laminar_app.registration.probes import Probes
 from laminar_app.registration.result import Registration
 from laminar_app.registration.warp import Warp
 
+_AT_ONCE = 3
 _BLURS = (2.5, 0.8)  # voxels
 _REMAINDER = Prior(0.3, 14.0)
 _MOST_REMAINDER = 0.5  # mm on average
@@ -56,35 +58,40 @@ class Pool:
 def pool_runs(
     anatomy: Cortex, first: RunImage, others: Iterable[RunImage], rigid: bool = False
 ) -> Pool:
-    """Average with `first` those of `others` that show the same thing. One is held at a time."""
+    """Average with `first` those of `others` that show the same thing. Few are held at a time."""
     cortex = anatomy.transformed(first.start)
     used = cortex.is_cortex & first.grid.contains(cortex.white)
     points = np.concatenate([cortex.white[used], cortex.pial[used]])
     image = Image.scaled_at(first.values, first.grid, points)
     reference = Reference(image, points, tuple(blur * image.resolution for blur in _BLURS))
     total, count = np.nan_to_num(image.values), np.isfinite(image.values).astype(np.float32)
-    to_runs: list[Warp | None] = [Warp(np.eye(4))]
-    for run in others:
-        to_runs.append(None)
+
+    def aligned(run: RunImage) -> tuple[Warp, np.ndarray] | None:
         if run.contrast_sign != first.contrast_sign or not used.any():
-            continue
+            return None
         guess = _nearest_rigid(run.start @ np.linalg.inv(first.start), points)
         if not _same_direction(first.pe_direction, run.pe_direction, guess):
-            continue
+            return None
         image = Image.scaled_at(run.values, run.grid, transform_points(guess, points))
         directions = np.eye(3) if run.pe_direction is None else run.pe_direction[None]
         prior = replace(_REMAINDER, size=0.0) if rigid else _REMAINDER
         found = reference.align(image, guess, directions, prior)
-        if (
+        if not (
             found
             and found.correlation >= _LEAST_CORRELATION
             and found.overlap >= _LEAST_OVERLAP
             and found.remainder <= _MOST_REMAINDER
         ):
-            to_runs[-1] = warp = Warp(found.warp.linear) if rigid else found.warp
-            moved = resampled(image, first.grid, warp)
-            total += np.nan_to_num(moved)
-            count += np.isfinite(moved)
+            return None
+        warp = Warp(found.warp.linear) if rigid else found.warp
+        return warp, resampled(image, first.grid, warp)
+
+    to_runs: list[Warp | None] = [Warp(np.eye(4))]
+    for one in in_batches(aligned, others, _AT_ONCE):
+        to_runs.append(one[0] if one else None)
+        if one:
+            total += np.nan_to_num(one[1])
+            count += np.isfinite(one[1])
     return Pool(replace(first, values=total / np.maximum(count, 1)), tuple(to_runs))
 
 

@@ -19,7 +19,10 @@ from laminar_app.workflow.engine.stage import Stage, Stages
 
 @dataclass(eq=False)
 class Step:
-    """One stage on one unit. It is `settled` once its outputs are known to be up to date."""
+    """One stage on one unit. It is `settled` once its outputs are known to be up to date.
+
+    It is `computed` before that, once its result can be fetched or it has failed.
+    """
 
     stage: Stage
     unit: Unit
@@ -27,7 +30,9 @@ class Step:
     settled: bool = False
     error: Exception | None = None
     warnings: list[str] = field(default_factory=list)
+    computed: threading.Event = field(default_factory=threading.Event)
     lock: threading.RLock = field(default_factory=threading.RLock)
+    entry_lock: threading.RLock = field(default_factory=threading.RLock)
 
     def __str__(self) -> str:
         return f"{self.unit.prefix}: {self.stage.name}"

@@ -9,7 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from laminar_app.compute import holding, parallel_map
+from laminar_app.compute import holding, parallel_map, stop_if_interrupted, waiting
 from laminar_app.io import store
 from laminar_app.io.derivatives import Derivatives, Writer
 from laminar_app.io.estimates import Topic, lending
@@ -59,20 +59,26 @@ class Runner:
                 self._series.close()
 
     def _settle_all(self, steps: list[Step]) -> None:
-        for step in steps:
+        """One step is computed at a time. While it is written, a spare core starts the next."""
+
+        def settle(number: int) -> None:
+            if number:
+                _await_result(steps[number - 1])
             with suppress(Exception):  # kept in `step.error`
-                self._settle(step)
+                self._settle(steps[number])
+
+        parallel_map(settle, range(len(steps)), most=2)
 
     def _settle(self, step: Step) -> None:
         with holding(step.lock):
             if not step.settled and step.error is None:
                 try:
-                    for earlier in step.upstream:
-                        self._settle(earlier)
                     self._bring_up_to_date(step)
                     step.settled = True
                 except Exception as error:
                     step.error = error
+                finally:
+                    step.computed.set()
                 for run in step.unit.runs if step.stage.reads_series else ():
                     self._series.release(run)
                 self._advance(1)
@@ -80,12 +86,21 @@ class Runner:
                 raise step.error
 
     def _bring_up_to_date(self, step: Step) -> None:
-        if (reason := self._ledger.why_redo(step)) is None:
+        for earlier in step.upstream:
+            if earlier.error or not earlier.computed.is_set():
+                self._settle(earlier)
+        if reason := self._ledger.why_redo(step):
+            log.info("%s (%s)", step, reason)
+            value = self._value(step, expected=False)
+            if not step.stage.reads_series:  # else it may stream one as it writes
+                step.computed.set()
+        for earlier in step.upstream:  # no output is written before those that it rests on
+            self._settle(earlier)
+        if reason is None:
             log.info("%s is up to date, skipped", step)
             step.warnings = self._ledger.confirm(step)
             return
-        log.info("%s (%s)", step, reason)
-        value, out = self._value(step, expected=False), self._writer(step)
+        out = self._writer(step)
         with self._estimates(step):
             step.stage.write(self._job(step), value, out)
         self._ledger.enter(step, out)
@@ -94,7 +109,7 @@ class Runner:
                 entry.unlink(missing_ok=True)
 
     def _value(self, step: Step, expected: bool = True) -> Any:
-        with holding(step.lock):
+        with holding(step.entry_lock):
             entry = self._entry(step)
             try:
                 value, step.warnings = store.load(entry)
@@ -143,3 +158,11 @@ class Runner:
             roots = step.stage.participant.dataset.roots
             (metadata["SpatialReference"],) = uris([unit.run.bold], roots)
         return Writer(self._derivatives, fields, metadata, declared=step.stage.writes)
+
+
+def _await_result(step: Step) -> None:
+    if not step.computed.is_set():
+        with waiting():
+            while not step.computed.wait(0.2):
+                stop_if_interrupted()
+    stop_if_interrupted()
