@@ -5,6 +5,7 @@ clusters, the installation is read-only and there may be no home.
 """
 
 import atexit
+import ctypes
 import gc
 import hashlib
 import os
@@ -25,6 +26,8 @@ _PORTABLE_FLAGS = {"abm", "avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "movbe",
 _CPU_INFO = Path("/proc/cpuinfo")
 # `docker run --read-only` leaves only the last of these writable.
 _TEMPORARY = ("/tmp", "/var/tmp", "/dev/shm")
+# glibc's `mallopt`: free bytes that are kept, the size from which a block is mapped apart, heaps.
+_MALLOC_OPTIONS = {-1: 2**29, -3: 2**25, -8: 1}
 
 
 def limit_library_threads() -> None:
@@ -37,6 +40,7 @@ def prepare_environment() -> None:
     # Sweeping the libraries' objects for garbage, as they load and at exit, takes half a second.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
+    _reuse_freed_memory()
     place_caches()
 
 
@@ -50,6 +54,14 @@ def place_caches() -> None:
 
 def runs_portable_kernels() -> bool:
     return _cpu_flags() >= _PORTABLE_FLAGS
+
+
+def _reuse_freed_memory() -> None:
+    """Else each thread has a heap that keeps returning its pages, and pays to get them again."""
+    with suppress(AttributeError, OSError):  # another C library
+        mallopt = ctypes.CDLL(None).mallopt
+        for option, value in _MALLOC_OPTIONS.items():
+            mallopt(option, value)
 
 
 def _place_temporary_files() -> None:
