@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laminar_app.compute import inline_kernel, kernel, parallel_map, spans
+from laminar_app.compute import inline_kernel, kernel, parallel_map, spans, unsigned
 from laminar_app.geometry.cortex import Cortex
 from laminar_app.geometry.grid import Grid
 
 Vector = tuple[float, float, float]
 _SLABS, _PIECE = 4, 32768
+_REACH = 1.75  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +34,34 @@ class Placement:
 
 def place_voxels(cortex: Cortex, grid: Grid, voxels: np.ndarray) -> Placement:
     """Locate the centres of (V,) flat `voxels`, which lie in the cortex or close beside it."""
-    from scipy.spatial import KDTree  # slow to import, and a segmentation needs none of it
-
     inside = place_in_prisms(cortex, grid, voxels)
     corners, weights, height = inside.corners, inside.weights, inside.height
     outside = np.flatnonzero(np.isnan(height))
-    ends = np.concatenate([cortex.white, cortex.pial])
-    near = np.flatnonzero(grid.contains(ends, margin=10.0))
-    near = near if len(near) else np.arange(len(ends))
-    tree = KDTree(ends[near], balanced_tree=False, compact_nodes=False)
-
-    def query(piece: slice) -> np.ndarray:
-        return tree.query(grid.to_world(grid.indices(voxels[outside[piece]])))[1]
-
-    nearest = near[np.concatenate(parallel_map(query, spans(max(len(outside), 1), _PIECE)))]
+    nearest = _nearest(np.concatenate([cortex.white, cortex.pial]), grid, voxels[outside])
     corners[outside] = (nearest % len(cortex))[:, None]
     weights[outside, 0] = 1
     height[outside] = np.where(nearest < len(cortex), -np.inf, np.inf)
     return Placement(corners, weights, height)
+
+
+def _nearest(points: np.ndarray, grid: Grid, voxels: np.ndarray) -> np.ndarray:
+    """(V,) which of (N, 3) world `points` is nearest to each flat voxel's centre."""
+    near = np.flatnonzero(grid.contains(points, margin=10.0))
+    near = near if len(near) else np.arange(len(points))
+    rows = grid.volume(voxels, np.arange(len(voxels), dtype=np.int32), -1).T
+    # Most voxels have a point within this many mm, and need no tree.
+    reach = _REACH * float(grid.voxel_sizes.min())
+    nearest, squares = np.full(len(voxels), -1), np.full(len(voxels), reach**2)
+    axes, cells = grid.affine[:3, :3], reach * np.linalg.norm(grid.world_to_voxel[:3, :3], axis=1)
+    _mark_nearest(grid.to_voxel(points[near]), axes.T @ axes, cells, rows, nearest, squares)
+    if len(left := np.flatnonzero(nearest < 0)):
+        from scipy.spatial import KDTree  # slow to import, and a segmentation needs none of it
+
+        tree = KDTree(points[near], 64, balanced_tree=False, compact_nodes=False)
+        centres = grid.to_world(grid.indices(voxels[left]))
+        found = parallel_map(lambda piece: tree.query(centres[piece])[1], spans(len(left), _PIECE))
+        nearest[left] = np.concatenate(found)
+    return near[nearest]
 
 
 def place_in_prisms(cortex: Cortex, grid: Grid, voxels: np.ndarray) -> Placement:
@@ -67,6 +78,38 @@ def place_in_prisms(cortex: Cortex, grid: Grid, voxels: np.ndarray) -> Placement
 
     parallel_map(search, spans(len(rows), len(rows) // _SLABS + 1))
     return Placement(corners, weights, height)
+
+
+@kernel
+def _mark_nearest(
+    places: np.ndarray,
+    metric: np.ndarray,
+    cells: np.ndarray,
+    rows: np.ndarray,
+    nearest: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Each of (N, 3) `places` claims the voxels within (3,) `cells` that have none nearer."""
+    depth, height, width = rows.shape
+    for point in range(len(places)):
+        x, y, z = _point(places, point)
+        first, last = _span(x, cells[0], width)
+        for k in range(*_span(z, cells[2], depth)):
+            for j in range(*_span(y, cells[1], height)):
+                dy, dz = j - y, k - z
+                slope = 2 * (metric[0, 1] * dy + metric[0, 2] * dz)
+                rest = dy * (metric[1, 1] * dy + 2 * metric[1, 2] * dz) + metric[2, 2] * dz * dz
+                for i in range(first, last):
+                    row = rows[unsigned(k), unsigned(j), unsigned(i)]
+                    if row >= 0:
+                        square = (i - x) * (metric[0, 0] * (i - x) + slope) + rest
+                        if square < squares[row]:
+                            nearest[row], squares[row] = point, square
+
+
+@inline_kernel
+def _span(centre: float, reach: float, size: int) -> tuple[int, int]:
+    return max(int(np.ceil(centre - reach)), 0), min(int(np.floor(centre + reach)) + 1, size)
 
 
 @inline_kernel
@@ -91,6 +134,15 @@ def _dot(u: Vector, v: Vector) -> float:
 @kernel
 def _cross(u: Vector, v: Vector) -> Vector:
     return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+
+
+@inline_kernel
+def _shadow(axis: Vector, u: Vector, v: Vector, du: Vector, dv: Vector) -> tuple[float, float]:
+    """The range of a prism along an `axis` that is square to its first column."""
+    along_u, along_v = _dot(axis, u), _dot(axis, v)
+    ends = 0.0, along_u, along_v, along_u + _dot(axis, du), along_v + _dot(axis, dv)
+    slack = 1e-5 * (max(ends) - min(ends))
+    return min(ends) - slack, max(ends) + slack
 
 
 @kernel
@@ -148,13 +200,20 @@ def _search_prisms(
         # The face's normal at height t is n0 + n1 t + n2 t².
         n0, n1, n2 = _cross(u, v), _step(_cross(u, dv), _cross(du, v), 1.0), _cross(du, dv)
         r0, r1, r2 = _dot(rise, n0), _dot(rise, n1), _dot(rise, n2)
+        # An oblique prism fills little of its box. Seen along its length, it is small.
+        one, other = _cross(rise, u), _cross(rise, v)
+        low, high = _shadow(one, u, v, du, dv)
+        other_low, other_high = _shadow(other, u, v, du, dv)
         for k in range(first[2], last[2] + 1):
             for j in range(first[1], last[1] + 1):
                 for i in range(first[0], last[0] + 1):
+                    p = (i - origin[0], j - origin[1], k - origin[2])
+                    x1, x2 = _dot(p, one), _dot(p, other)
+                    if (x1 < low) | (x1 > high) | (x2 < other_low) | (x2 > other_high):
+                        continue
                     row = rows[k, j, i]
                     if row < 0 or not np.isnan(height[row]):
                         continue
-                    p = (i - origin[0], j - origin[1], k - origin[2])
                     c0, c1, c2 = _dot(p, n0), _dot(p, n1) - r0, _dot(p, n2) - r1
                     if c0 * (c0 + c1 + c2 - r2) > 0:
                         continue

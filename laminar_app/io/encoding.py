@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from itertools import chain
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
@@ -118,7 +119,12 @@ def surface_bytes(mesh: Mesh, hemi: str | None, metadata: Mapping[str, str] | No
         "</CoordinateSystemTransformMatrix>"
     )
     points = _data_array("POINTSET", mesh.vertices.astype("<f4"), about, system)
-    return _gifti([points, _data_array("TRIANGLE", mesh.faces.astype("<i4"), {})], {})
+    return _gifti([points, _triangles(mesh.faces.astype("<i4").tobytes())], {})
+
+
+@lru_cache(2)  # all of a hemisphere's surfaces share them
+def _triangles(corners: bytes) -> str:
+    return _data_array("TRIANGLE", np.frombuffer(corners, "<i4").reshape(-1, 3), {})
 
 
 def vertex_map_bytes(maps: Mapping[str, np.ndarray], hemi: str | None) -> bytes:

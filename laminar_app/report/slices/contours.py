@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_FAR = 30_000
+
 
 @dataclass(frozen=True, eq=False)
 class Contour:
@@ -30,12 +32,17 @@ class Slicer:
     def __init__(self, points: np.ndarray, faces: np.ndarray, axis: int) -> None:
         self._points, self._faces = points, faces
         self._heights = np.ascontiguousarray(points[:, axis])
-        a, b, c = (self._heights[corners] for corners in faces.T)
+        # Whole numbers are small, and pick out nearly the right faces far sooner.
+        levels = np.floor(self._heights.clip(-_FAR, _FAR)).astype(np.int16)
+        a, b, c = (levels.take(corners) for corners in faces.T)
         self._low, self._high = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
 
     def at(self, height: float) -> list[Contour]:
         """The contours where the coordinate along the axis equals `height`."""
-        faces = self._faces[(self._low < height) & (self._high >= height)].astype(np.int64)
+        level = int(np.floor(np.clip(height, -_FAR, _FAR)))
+        faces = self._faces.take(np.flatnonzero((self._low <= level) & (self._high >= level)), 0)
+        a, b, c = (self._heights[faces] >= height).T
+        faces = faces[(a != b) | (a != c)].astype(np.int64)
         if not len(faces):
             return []
         # Each face is entered by the edge that rises through the plane, and left by the one that

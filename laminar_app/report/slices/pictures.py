@@ -81,8 +81,8 @@ class _Painter:
         self._span = high - self._low or 1.0
         self._slicers: dict[tuple[str, str], list[Slicer]] = {}
         for when, cortex in scene.cortex.items():
-            near = grid.contains(cortex.white, _BEYOND_IMAGE)
-            faces = cortex.faces[near[cortex.faces].any(axis=1)]
+            a, b, c = grid.contains(cortex.white, _BEYOND_IMAGE).take(cortex.faces).T
+            faces = np.compress(a | b | c, cortex.faces, axis=0)
             for name, points in (("white", cortex.white), ("pial", cortex.pial)):
                 places = grid.to_voxel(points)
                 self._slicers[when, name] = [Slicer(places, faces, axis) for axis in range(3)]
