@@ -12,4 +12,6 @@ def without_garbage_collection() -> Iterator[None]:
     try:
         yield
     finally:
+        gc.freeze()  # with the next line, this makes them all old without a sweep
+        gc.unfreeze()
         gc.enable()

@@ -120,10 +120,10 @@ def solve_field(
     reached = np.isfinite(to_white + to_pial)
     if not reached.any():
         raise DataError(_no_borders(len(white), len(pial)))
-    guessed = [
-        _guessed(lattice, white, nearest, to_white),
-        _guessed(lattice, pial, nearest_pial, to_pial),
-    ]
+    guessed = side_by_side(
+        partial(_guessed, lattice, white, nearest, to_white),
+        partial(_guessed, lattice, pial, nearest_pial, to_pial),
+    )
     del nearest_pial
     # Measured beside the CSF, since a sulcus without any looks very thick.
     beside_csf = pial.nodes[reached[pial.nodes]]

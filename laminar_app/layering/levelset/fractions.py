@@ -333,7 +333,7 @@ def _compact(rows: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """`rows[keep]`, made in place."""
     count = 0
     for piece in spans(len(rows), PIECE):
-        kept = rows[piece][keep[piece]]
+        kept = rows[piece].compress(keep[piece], 0)
         rows[count : count + len(kept)] = kept
         count += len(kept)
     return rows[:count]

@@ -5,9 +5,10 @@ or below. Where the cortex lies nearly in the slices, most of its surface is the
 """
 
 import numpy as np
+from scipy import sparse
 
-from laminar_app.layering.levelset.lattice import NOTHING, STEPS, Lattice
-from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE
+from laminar_app.layering.levelset.lattice import STEPS, Lattice
+from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE, labels_at
 
 # A gap is in one surface if the other has no more than this share of the border around it.
 _STRAY = 0.1
@@ -20,25 +21,18 @@ def close_gaps(tissue: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, int]:
     it and in its own plane. Where the cortex is merely cut off, it has both kinds around it or,
     beyond the last slice, none in its plane.
     """
-    nodes, faces = np.nonzero(lattice.neighbours == NOTHING)
-    grey = lattice.cells[nodes]
-    beyond = grey + STEPS[faces]
-    is_open = _labels_at(tissue, beyond, outside=WHITE) == UNKNOWN
+    nodes, faces = lattice.open_faces()
+    beyond = lattice.across(nodes, faces)
+    is_open = labels_at(tissue, beyond, outside=WHITE) == UNKNOWN
     if not is_open.any():
         return tissue, 0
-    from scipy import ndimage  # slow to import, and most segmentations have no gap
-
-    grey, beyond = grey[is_open], beyond[is_open]
+    grey, beyond = lattice.cells[nodes[is_open]], beyond[is_open]
     is_sideways = np.arange(6) // 2 != faces[is_open, None] // 2
-    within = beyond - beyond.min(axis=0)
-    dense = np.zeros(within.max(axis=0) + 1, bool)
-    dense[tuple(within.T)] = True
-    numbers, count = ndimage.label(dense)
-    gap = numbers[tuple(within.T)] - 1
+    count, gap = _connected(beyond)
 
     def contacts(cells: np.ndarray) -> np.ndarray:
         """(2, gaps) faces that each gap's `cells` share sideways with white matter and with CSF."""
-        labels = _labels_at(tissue, cells[:, None] + STEPS, outside=UNKNOWN) * is_sideways
+        labels = labels_at(tissue, cells[:, None] + STEPS, outside=UNKNOWN) * is_sideways
         return np.array([np.bincount(gap, (labels == t).sum(axis=1), count) for t in (WHITE, CSF)])
 
     in_plane = contacts(beyond)
@@ -50,8 +44,16 @@ def close_gaps(tissue: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, int]:
     return closed, len(np.unique(changed))
 
 
-def _labels_at(tissue: np.ndarray, cells: np.ndarray, outside: int) -> np.ndarray:
-    inside = np.clip(cells, 0, np.array(tissue.shape) - 1)
-    return np.where(
-        (inside == cells).all(axis=-1), tissue[tuple(np.moveaxis(inside, -1, 0))], outside
-    )
+def _connected(cells: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many sets (M, 3) voxel indices form by sharing faces, and the (M,) set of each."""
+    from scipy.sparse.csgraph import connected_components  # most segmentations have no gap
+
+    strides = np.cumprod([1, *(cells.max(axis=0)[:2].astype(np.int64) + 2)])
+    voxels, rows = np.unique(cells @ strides, return_inverse=True)
+    wanted = voxels + strides[:, None]
+    ahead = np.searchsorted(voxels, wanted).clip(max=len(voxels) - 1)
+    is_there = voxels[ahead] == wanted
+    ends = np.nonzero(is_there)[1], ahead[is_there]
+    links = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(voxels),) * 2)
+    count, numbers = connected_components(links, directed=False)
+    return count, numbers[rows]

@@ -105,15 +105,24 @@ class Lattice:
     def __len__(self) -> int:
         return len(self.cells)
 
+    def open_faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (M,) nodes and faces across which there is NOTHING."""
+        return np.divmod(np.flatnonzero(self.neighbours == NOTHING), 6)
+
+    def across(self, nodes: np.ndarray, faces: np.ndarray) -> np.ndarray:
+        """(M, 3) indices of the voxels across these nodes' faces."""
+        return self.cells.take(nodes, 0) + STEPS.take(faces, 0)  # `take` is faster on short rows
+
     def cut(self, crossings: Crossings) -> None:
         """End the edges at these crossings, which from now on are known by their position."""
         self.neighbours[crossings.nodes, crossings.faces] = -2 - np.arange(len(crossings))
-        beyond = self.cells[crossings.nodes] + STEPS[crossings.faces]
-        self.index.mark(beyond[self.index(beyond) < 0], BORDER)
+        beyond = self.across(crossings.nodes, crossings.faces)
+        self.index.mark(beyond.compress(self.index(beyond) < 0, 0), BORDER)
 
     def points(self, crossings: Crossings) -> np.ndarray:
         """(C, 3) float32 positions."""
-        indices = self.cells[crossings.nodes] + STEPS[crossings.faces] * crossings.reach[:, None]
+        ways = STEPS.take(crossings.faces, 0) * crossings.reach[:, None]
+        indices = self.cells.take(crossings.nodes, 0) + ways
         return indices * self.grid.voxel_sizes.astype(np.float32)
 
 

@@ -1,6 +1,7 @@
 """A division of a grid into white matter, grey matter and CSF."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,6 +46,13 @@ def touching_faces(tissue: np.ndarray, first: int, second: int) -> int:
     return count
 
 
+def labels_at(tissue: np.ndarray, cells: np.ndarray, outside: int) -> np.ndarray:
+    """The 3D `tissue` at (..., 3) voxel indices, and `outside` for those beyond it."""
+    given = np.moveaxis(cells, -1, 0)
+    inside = [along.clip(0, size - 1) for along, size in zip(given, tissue.shape, strict=True)]
+    return np.where(np.equal(inside, given, order="C").all(axis=0), tissue[tuple(inside)], outside)
+
+
 def fill_behind_borders(tissue: np.ndarray, open_voxels: np.ndarray) -> np.ndarray:
     """A copy of `tissue` in which white matter and CSF reach on into the unlabelled voxels.
 
@@ -56,7 +64,7 @@ def fill_behind_borders(tissue: np.ndarray, open_voxels: np.ndarray) -> np.ndarr
         keys = np.full(len(filled), _FAR, np.uint16)
         np.copyto(keys, filled, where=(filled == CSF) | (filled == WHITE))
         keys[open_voxels] = UNKNOWN
-        _spread_labels(keys, *tissue.shape)
+        _spread_labels(keys.reshape(tissue.shape[::-1]))
         keys &= 3
         np.copyto(filled, keys, where=filled == UNKNOWN, casting="unsafe")
     return filled.reshape(tissue.shape, order="F")
@@ -65,19 +73,21 @@ def fill_behind_borders(tissue: np.ndarray, open_voxels: np.ndarray) -> np.ndarr
 _FAR = 60_000
 
 
-@kernel
-def _spread_labels(keys: np.ndarray, nx: int, ny: int, nz: int) -> None:
+def _spread_labels(keys: np.ndarray) -> None:
     """A key is four times the city-block distance to a label, plus that label. The least wins."""
-    for step in (1, -1):
-        at = 0 if step == 1 else len(keys) - 1
-        for k in range(nz):
-            for j in range(ny):
-                key = _FAR
-                for _ in range(nx):
-                    key = min(key + 4, keys[at])
-                    if j > 0:
-                        key = min(key, keys[at - step * nx] + 4)
-                    if k > 0:
-                        key = min(key, keys[at - step * nx * ny] + 4)
-                    keys[at] = key
-                    at += step
+    _spread_along_rows(keys.reshape(-1, keys.shape[2]))
+    for along in (keys, keys.swapaxes(0, 1)):
+        for planes in (along, along[::-1]):
+            for last, plane in pairwise(planes):
+                np.minimum(plane, last + np.uint16(4), out=plane)
+
+
+@kernel
+def _spread_along_rows(rows: np.ndarray) -> None:
+    for row in rows:
+        ahead = back = _FAR
+        for at in range(len(row)):
+            ahead = min(ahead + 4, row[at])
+            row[at] = ahead
+            back = min(back + 4, row[len(row) - 1 - at])
+            row[len(row) - 1 - at] = back

@@ -16,7 +16,14 @@ from laminar_app.layering.levelset.lattice import (
     diffuse,
     normalise,
 )
-from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE, Segmentation
+from laminar_app.layering.levelset.segmentation import (
+    CSF,
+    GREY,
+    UNKNOWN,
+    WHITE,
+    Segmentation,
+    labels_at,
+)
 
 # The treads of a staircase on a fold of radius R are up to √(8 R h) long, for voxels of height h.
 # Folds scale with the thickness T, so the sheet is smoothed by this many times √(T h).
@@ -31,11 +38,9 @@ _ADJOINING = np.array([[side for side in range(6) if side // 2 != face // 2] for
 def find_crossings(segmentation: Segmentation, lattice: Lattice) -> tuple[Crossings, np.ndarray]:
     """Cut the lattice at the borders. Also the flat indices of unlabelled voxels beside grey."""
     grid = segmentation.grid
-    nodes, faces = np.nonzero(lattice.neighbours == NOTHING)
-    beyond = lattice.cells[nodes] + STEPS[faces]
-    inside = np.all((beyond >= 0) & (beyond < grid.shape), axis=1)
-    nodes, faces, beyond = nodes[inside], faces[inside], beyond[inside]
-    labels = segmentation.tissue[tuple(beyond.T)]
+    nodes, faces = lattice.open_faces()
+    beyond = lattice.across(nodes, faces)
+    labels = labels_at(segmentation.tissue, beyond, outside=GREY)  # neither a border nor open
     open_voxels = np.ravel_multi_index(tuple(beyond[labels == UNKNOWN].T), grid.shape, order="F")
 
     white, pial = np.flatnonzero(labels == WHITE), np.flatnonzero(labels == CSF)
@@ -69,11 +74,11 @@ def _place_by_shares(
     shares: tuple[np.ndarray, np.ndarray], lattice: Lattice, crossings: Crossings
 ) -> np.ndarray:
     """Put the crossings where the shares pass one half. Returns which of them that leaves open."""
-    near = lattice.cells[crossings.nodes]
+    near, far = lattice.cells[crossings.nodes], lattice.across(crossings.nodes, crossings.faces)
     white, csf = shares
     here, there = (
         np.where(crossings.is_pial, csf[tuple(cells.T)], white[tuple(cells.T)])
-        for cells in (near, near + STEPS[crossings.faces])
+        for cells in (near, far)
     )
     rise = np.maximum(there - here, 1e-6)
     crossings.reach[:] = np.clip((0.5 - here) / rise, 0, 1)
@@ -101,7 +106,7 @@ def _smooth_sheet(
     steps = int(np.clip(sigma**2 / (2 * step), *_STEPS))
 
     # The area vectors of a staircase add up to those of its surface.
-    outwards = STEPS[crossings.faces].astype(np.float32)
+    outwards = STEPS.take(crossings.faces, 0).astype(np.float32)
     normals = np.array(
         parallel_map(lambda axis: diffuse(outwards[:, axis].copy(), sheet, rates, steps), range(3))
     )
