@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from laminar_app.compute import kernel
+
 _FAR = 30_000
 
 
@@ -59,17 +61,25 @@ class Slicer:
         share = (height - self._heights[lower]) / (self._heights[upper] - self._heights[lower])
         points = self._points[lower] + share[:, None] * (self._points[upper] - self._points[lower])
         nearest = np.where(share < 0.5, lower, upper)
-        return [Contour(points[own], nearest[own]) for own in _chains(*edges.reshape(2, -1))]
+        order, stops = _chains(edges[: len(faces)], edges[len(faces) :], len(first))
+        return [Contour(points[own], nearest[own]) for own in np.split(order, stops[:-1])]
 
 
-def _chains(starts: np.ndarray, ends: np.ndarray) -> list[list[int]]:
-    """The paths that the links from `starts` to `ends` form, the open ones first."""
-    onward = dict(zip(starts.tolist(), ends.tolist(), strict=True))
-    chains = []
-    for start in [*np.setdiff1d(starts, ends).tolist(), *onward]:
-        if start in onward:
-            chain = [start]
-            while chain[-1] in onward:
-                chain.append(onward.pop(chain[-1]))
-            chains.append(chain)
-    return chains
+@kernel
+def _chains(starts: np.ndarray, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The paths that links between `count` points form: their points in turn, and where each stops.
+
+    The open ones come first.
+    """
+    onward, is_reached = np.full(count, -1), np.zeros(count, np.bool_)
+    for link in range(len(starts)):
+        onward[starts[link]], is_reached[ends[link]] = ends[link], True
+    order, stops, length, paths = np.empty(2 * count, np.int64), np.empty(count, np.int64), 0, 0
+    for closed in (False, True):
+        for at in starts:
+            if onward[at] >= 0 and is_reached[at] == closed:
+                while at >= 0:
+                    order[length], length = at, length + 1
+                    onward[at], at = -1, onward[at]
+                stops[paths], paths = length, paths + 1
+    return order[:length], stops[:paths]

@@ -59,13 +59,15 @@ class Runner:
                 self._series.close()
 
     def _settle_all(self, steps: list[Step]) -> None:
-        """One step is computed at a time. While it is written, a spare core starts the next."""
+        """One heavy step is computed at a time. While it is written, a spare core goes on."""
 
         def settle(number: int) -> None:
-            if number:
-                _await_result(steps[number - 1])
+            step = steps[number]
+            for earlier in steps[:number]:
+                if not step.stage.is_light or earlier in step.upstream:
+                    _await_result(earlier)
             with suppress(Exception):  # kept in `step.error`
-                self._settle(steps[number])
+                self._settle(step)
 
         parallel_map(settle, range(len(steps)), most=2)
 

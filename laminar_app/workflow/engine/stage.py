@@ -64,6 +64,7 @@ class Stage(ABC, Generic[Options, Value]):
     needs: ClassVar[tuple[type["Stage"], ...]] = ()
     writes: ClassVar[tuple[str, ...]] = ()
     reads_series: ClassVar[bool] = False
+    is_light: ClassVar[bool] = False  # it needs little memory, and may run beside another stage
     vital: ClassVar[bool] = False  # a run that fails here is left out of everything else
     supplies: ClassVar[Topic | None] = None
 

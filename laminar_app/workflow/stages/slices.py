@@ -22,6 +22,7 @@ class Slices(Stage[Section, dict[str, Any]]):
 
     name = "slices"
     needs = (MeanImage, Register, Layering, Regions)
+    is_light = True
     writes = ("slices",)
 
     def wanted(self) -> bool:
