@@ -1,10 +1,11 @@
 """Applying many unmixing operators in one pass over a series."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
-from laminar_app.compute import kernel, spans
+from laminar_app.compute import kernel, parallel_map, spans, unsigned
 
 _PIECE = 8192
 
@@ -24,11 +25,14 @@ def extract_by_patch(
         (voxels, np.ascontiguousarray(weights.T), patches, int(patches.max(initial=0)) + 1)
         for voxels, weights, patches in operators
     ]
+
+    def apply(block: np.ndarray, operator: tuple) -> np.ndarray:
+        return (_apply if operator[1].dtype == np.float64 else _apply_roughly)(block, *operator)
+
     parts: list[list[np.ndarray]] = [[] for _ in operators]
     for block in blocks:
-        for part, operator in zip(parts, by_voxel, strict=True):
-            apply = _apply if operator[1].dtype == np.float64 else _apply_roughly
-            part.append(apply(block, *operator))
+        for part, terms in zip(parts, parallel_map(partial(apply, block), by_voxel), strict=True):
+            part.append(terms)
     return [np.concatenate(parts.pop(0)).swapaxes(0, 1) for _ in operators]
 
 
@@ -48,7 +52,7 @@ def _apply(
     signals = np.zeros((len(block), count, weights.shape[1]))
     for volume in range(len(block)):
         for row in range(len(voxels)):
-            value, patch = np.float64(block[volume, voxels[row]]), patches[row]
+            value, patch = np.float64(block[volume, np.uint64(voxels[row])]), unsigned(patches[row])
             for tissue in range(weights.shape[1]):
                 signals[volume, patch, tissue] += value * weights[row, tissue]
     return signals

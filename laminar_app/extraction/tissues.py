@@ -1,6 +1,6 @@
 """What each voxel sees of each tissue, with the surfaces in place, offset, or off at random."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -66,8 +66,8 @@ class ImagedTissues:
         """For some of its voxels."""
         places = np.searchsorted(self.voxels, voxels)
         assert np.array_equal(self.voxels[places], voxels)
-        following = None if self.following is None else self.following[places]
-        return replace(self, voxels=voxels, beneath=self.beneath[places], following=following)
+        following = None if self.following is None else self.following.take(places, 0)
+        return ImagedTissues(voxels, self.bounds, self.beneath.take(places, 0), following)
 
     @property
     def shares(self) -> np.ndarray:
