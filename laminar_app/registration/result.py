@@ -9,7 +9,7 @@ from laminar_app.geometry import Cortex, Grid
 from laminar_app.registration.warp import Warp
 
 # The expected error at which a region is flagged, as a share of a layer or of a voxel, whichever is
-# the thinner. It is seldom out by a factor of two, so no flag means less than a voxel of error.
+# the thinner. It is seldom out by a factor of two, so a voxel of error is nearly always flagged.
 TOLERATED_SHARE = 0.4
 
 

@@ -1,5 +1,6 @@
 """A second run redoes exactly what has changed, and no fault leaves a wrong or partial result."""
 
+import errno
 import re
 import signal
 import subprocess
@@ -20,6 +21,8 @@ from laminar_app.workflow.engine import series
 from laminar_app.workflow.engine.participant import Participant
 from laminar_app.workflow.engine.progress import Progress
 from laminar_app.workflow.engine.series import SeriesReader
+from laminar_app.workflow.stages.layers import Layering
+from laminar_app.workflow.stages.registration import Register
 from tests import studies
 from tests.studies import app, make_study
 
@@ -273,3 +276,27 @@ def test_a_series_is_decompressed_once_where_there_is_room(
         reader.release(run)
     assert read.count(run.bold) == decompressions
     assert not list(tmp_path.glob("spool/*"))
+
+
+def test_a_step_starts_while_the_last_is_written_but_writes_nothing_if_that_fails(
+    study, out, monkeypatch, capsys
+):
+    layered, compute = threading.Event(), Layering.compute
+
+    def layering(stage, job):
+        layers = compute(stage, job)
+        layered.set()
+        return layers
+
+    def failing(*_):
+        assert layered.wait(120)
+        raise OSError(errno.EIO, "the disk broke")
+
+    monkeypatch.setattr(Layering, "compute", layering)
+    monkeypatch.setattr(Register, "write", failing)
+    assert app(study, out, "--nprocs", 2) == 74
+    assert "the disk broke" in capsys.readouterr().err
+    assert {path.name.rpartition("_")[2].partition(".")[0] for path in results(out)} <= {
+        "boldref",
+        "mask",
+    }

@@ -94,7 +94,7 @@ class Runner:
         if reason := self._ledger.why_redo(step):
             log.info("%s (%s)", step, reason)
             value = self._value(step, expected=False)
-            if not step.stage.reads_series:  # else it may stream one as it writes
+            if value is not None:  # else it does its work as it writes
                 step.computed.set()
         for earlier in step.upstream:  # no output is written before those that it rests on
             self._settle(earlier)
