@@ -20,7 +20,7 @@ from laminar_app.registration.pooling import RunImage, adopt, pool_runs
 from laminar_app.simulation.epi import Appearance
 from laminar_app.simulation.layout import rigid
 
-FIRST_SEED = 800  # the method was developed on lower ones
+FIRST_SEED = 900  # the method was developed on lower ones
 USUAL, FAINT = Appearance(), Appearance(contrast=0.06, texture=0.05, blur=1.2)
 # Each look, its mean distortion along the phase-encoding axis and across it, and the method.
 EASY_TO_HOPELESS = [
