@@ -8,6 +8,7 @@ import logging
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from itertools import islice
@@ -146,6 +147,12 @@ def holding(lock: "RLock") -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def awaited(future: Future[Result]) -> Result:
+    """Its result. The core is lent out until that is there."""
+    with nullcontext() if future.done() else waiting():
+        return future.result()
 
 
 def parallel_map(

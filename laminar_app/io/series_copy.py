@@ -12,14 +12,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from io import FileIO
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
-from laminar_app.compute import waiting
+from laminar_app.compute import awaited
 
 log = logging.getLogger(__name__)
-Result = TypeVar("Result")
 
 _DIRECT = getattr(os, "O_DIRECT", 0)
 _SECTOR = 4096
@@ -41,7 +39,7 @@ class SeriesCopy:
         buffer, offset, works = _aligned(0), 0, True
         with ThreadPoolExecutor(1) as disk:
             for block in blocks:
-                works = works and (written is None or _awaited(written))
+                works = works and (written is None or awaited(written))
                 if works:
                     size = _in_sectors(block.nbytes)
                     buffer = buffer if len(buffer) >= size else _aligned(size)
@@ -50,7 +48,7 @@ class SeriesCopy:
                     written = disk.submit(self._write, buffer[:size], offset)
                     offset += size
                 yield block
-            self.is_whole = written is not None and _awaited(written)
+            self.is_whole = written is not None and awaited(written)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """As they were taken. A block is only valid until the next is asked for."""
@@ -63,10 +61,10 @@ class SeriesCopy:
         with ThreadPoolExecutor(1) as disk:
             coming = disk.submit(self._read, buffers[0], *self._places[0])
             for number, place in enumerate(self._places[1:], 1):
-                block = _awaited(coming)
+                block = awaited(coming)
                 coming = disk.submit(self._read, buffers[number % 2], *place)
                 yield block
-            yield _awaited(coming)
+            yield awaited(coming)
 
     def remove(self) -> None:
         with suppress(OSError):
@@ -102,13 +100,6 @@ class SeriesCopy:
                     raise OSError(f"{self._path} was cut short")
                 rest = rest[count:]
         return block
-
-
-def _awaited(future: Future[Result]) -> Result:
-    if future.done():
-        return future.result()
-    with waiting():
-        return future.result()
 
 
 def _in_sectors(size: int) -> int:

@@ -43,13 +43,14 @@ class Slicer:
         """The contours where the coordinate along the axis equals `height`."""
         level = int(np.floor(np.clip(height, -_FAR, _FAR)))
         faces = self._faces.take(np.flatnonzero((self._low <= level) & (self._high >= level)), 0)
-        a, b, c = (self._heights[faces] >= height).T
-        faces = faces[(a != b) | (a != c)].astype(np.int64)
+        above = self._heights[faces] >= height
+        crosses = (above[:, 0] != above[:, 1]) | (above[:, 0] != above[:, 2])
+        faces, above = faces[crosses].astype(np.int64), above[crosses]
         if not len(faces):
             return []
         # Each face is entered by the edge that rises through the plane, and left by the one that
         # falls. That same edge rises in the next face.
-        following, above = np.roll(faces, -1, axis=1), self._heights[faces] >= height
+        following = np.roll(faces, -1, axis=1)
         rows, next_above = np.arange(len(faces)), np.roll(above, -1, axis=1)
         rising, falling = (~above & next_above).argmax(axis=1), (above & ~next_above).argmax(axis=1)
         lower = np.concatenate([faces[rows, rising], following[rows, falling]])

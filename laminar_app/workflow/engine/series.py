@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminar_app.compute import spare_core, stop_if_interrupted, waiting
+from laminar_app.compute import awaited, spare_core, stop_if_interrupted
 from laminar_app.io.atomic import PARTIAL, make_folder
 from laminar_app.io.images import is_gzip
 from laminar_app.io.runs import Run
@@ -84,5 +84,4 @@ def _read_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
             held = block.copy()  # the reader is about to overwrite it
             coming = pool.submit(context.run, lambda: next(blocks, None))
             yield held
-            with waiting():
-                block = coming.result()
+            block = awaited(coming)
