@@ -8,16 +8,18 @@ import logging
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
+from functools import partial
 from itertools import islice
-from threading import Event, Lock, RLock, Thread
+from threading import Event, Lock, RLock
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -55,9 +57,19 @@ def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` on first use, and keep the machine code where a folder can hold it."""
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
-        return cast(Function, numba.njit(function, cache=True, **options))
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no writable cache folder
         return cast(Function, numba.njit(function, **options))
+    cache: Any = getattr(compiled, "_cache", None)
+    if hasattr(cache, "_load_overload"):  # else another numba, which loads in its own way
+        cache.load_overload = partial(_load_machine_code, cache)
+    return cast(Function, compiled)
+
+
+def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
+    """numba would first ready its whole compiler and SciPy, which finished code does not need."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
 
 
 def inline_kernel(function: Function) -> Function:
@@ -185,6 +197,10 @@ def side_by_side(one: Callable[[], Item], other: Callable[[], Result]) -> tuple[
     return first, second
 
 
+# Threads are kept, since starting one can take milliseconds. `_Cores` limits how many work.
+_HELPERS = ThreadPoolExecutor(2**16, "helper")
+
+
 class _Crew:
     """The threads of one `parallel_map`. Closures would form a cycle, and keep the results."""
 
@@ -193,23 +209,22 @@ class _Crew:
         self._queue = deque(enumerate(items))
         self._results: list[Any] = [None] * len(self._queue)
         self._errors: dict[int, BaseException] = {}
-        self._helpers: list[Thread] = []
+        self._helpers: list[Future[None]] = []
         self._context, self._interrupted, self._lock = copy_context(), Event(), Lock()
         self._context.run(_interrupted.set, (*_interrupted.get(), self._interrupted))
 
     def results(self) -> list[Any]:
         try:
             self._work()
-            with waiting() if self._helpers else nullcontext():
-                for helper in self._helpers:
-                    helper.join()
+            self._dismiss_helpers()
         except KeyboardInterrupt as error:
             self._fail(0, error)
-            for helper in filter(Thread.is_alive, self._helpers):
-                helper.join()
+            wait(helper for helper in self._helpers if not helper.cancelled())
         if self._errors:
             raise self._errors[min(self._errors)]
-        return self._results
+        results = self._results
+        del self._results, self._function  # a helper's thread may hold the crew a moment longer
+        return results
 
     def _work(self) -> None:
         while True:
@@ -218,12 +233,18 @@ class _Crew:
                     return
                 number, item = self._queue.popleft()
                 if self._queue and len(self._helpers) + 1 < self._most and self._cores.borrow():
-                    self._helpers.append(Thread(target=self._help))
-                    self._helpers[-1].start()
+                    self._helpers.append(_HELPERS.submit(self._help))
             try:
                 self._results[number] = self._context.copy().run(self._function, item)
             except BaseException as error:
                 self._fail(number, error)
+
+    def _dismiss_helpers(self) -> None:
+        for helper in self._helpers:
+            if helper.cancel():  # it never woke
+                self._cores.add(1)
+            else:
+                awaited(helper)
 
     def _help(self) -> None:
         self._work()

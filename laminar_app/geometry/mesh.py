@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy  # its `sparse` is slow to import, and loads on first use
 
 from laminar_app.compute import kernel
 
@@ -37,13 +37,15 @@ class Mesh:
         return float(np.einsum("ij,ij->", a, np.cross(b, c)) / 6)
 
     @cached_property
-    def _directed_edges(self) -> sparse.csr_array:
+    def _directed_edges(self) -> "scipy.sparse.csr_array":
         starts, ends = self.faces.ravel(), self.faces[:, [1, 2, 0]].ravel()
         shape = (len(self.vertices),) * 2
-        return sparse.csr_array((np.ones(len(starts), np.float32), (starts, ends)), shape=shape)
+        return scipy.sparse.csr_array(
+            (np.ones(len(starts), np.float32), (starts, ends)), shape=shape
+        )
 
     @cached_property
-    def adjacency(self) -> sparse.csr_array:
+    def adjacency(self) -> "scipy.sparse.csr_array":
         """(N, N) symmetric, one where two vertices share an edge."""
         return (self._directed_edges + self._directed_edges.T).sign().tocsr()
 

@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 import threading
 import time
 import weakref
@@ -106,6 +108,21 @@ def test_a_core_that_falls_idle_joins_the_work_that_is_left():
 
     with threads(2):
         assert parallel_map(shared, "ab") == [None, None]
+
+
+def test_a_forked_process_works_without_its_parent_s_helpers():
+    code = (
+        "import os, sys, time\n"
+        "from laminar_app.compute import parallel_map, threads\n"
+        "def work():\n"
+        "    with threads(2):\n"
+        "        return parallel_map(lambda item: time.sleep(0.01) or item, range(4))\n"
+        "work()\n"
+        "if os.fork():\n"
+        "    sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))\n"
+        "assert [work() for _ in range(5)] == [[0, 1, 2, 3]] * 5\n"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
 def test_the_first_error_in_order_is_raised():
