@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laminar_app.compute import kernel
+from laminar_app.compute import lean_kernel
 from laminar_app.geometry import Grid
 
 # Below this share of grey matter, a voxel only holds rounding error.
@@ -61,15 +61,16 @@ class Layers:
 
     def label_volume(self) -> np.ndarray:
         """3D uint8: the largest layer (1 is deepest) where at least half is grey, else 0."""
-        return self.grid.volume(self.voxels, _largest_layers(self.fractions))
+        labels = np.empty(len(self.voxels), np.uint8)
+        _largest_layers(self.fractions, labels)
+        return self.grid.volume(self.voxels, labels)
 
     def depth_volume(self) -> np.ndarray:
         return self.grid.volume(self.voxels, self.depth, np.nan)
 
 
-@kernel
-def _largest_layers(fractions: np.ndarray) -> np.ndarray:
-    labels = np.zeros(len(fractions), np.uint8)
+@lean_kernel
+def _largest_layers(fractions: np.ndarray, labels: np.ndarray) -> None:
     for row in range(len(fractions)):
         grey, most, largest = np.float32(0), np.float32(0), 0
         for layer in range(1, fractions.shape[1] - 1):
@@ -77,7 +78,6 @@ def _largest_layers(fractions: np.ndarray) -> np.ndarray:
             grey += share
             largest, most = layer if share > most else largest, max(share, most)
         labels[row] = largest if grey >= 0.5 else 0
-    return labels
 
 
 def tissue_names(layer_count: int) -> list[str]:

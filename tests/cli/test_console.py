@@ -5,7 +5,10 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import nibabel as nb
+
 from laminar_app import __version__
+from laminar_app.simulation.shells import Shell
 from tests.studies import make_study
 
 RUN = [sys.executable, str(Path(__file__).parents[2] / "run.py")]
@@ -40,6 +43,19 @@ def test_a_call_that_compiles_says_so_and_the_next_does_not(tmp_path):
     for times in (1, 0):
         said = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
         assert said.stderr.count("Compiling") == times
+
+
+def test_layering_a_rim_again_loads_neither_the_compiler_nor_scipy_s_solvers(tmp_path):
+    shape, affine = Shell().grid((0.4, 0.4, 0.4))
+    rim = Shell().rim(shape, affine, filled=False).astype("int16")
+    nb.Nifti1Image(rim, affine).to_filename(tmp_path / "rim.nii")
+    code = "import sys, laminar_app.cli.tools as t; assert not t.main(); print(*sys.modules)"
+    command = [sys.executable, "-c", code, "layers", "--rim", "rim.nii", "--out", "."]
+    environment = os.environ | {"PYTHONPATH": str(Path(RUN[1]).parent)}
+    for _ in range(2):
+        loaded = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+    assert "numba" in loaded
+    assert not {"numba.np.linalg", "scipy.linalg", "scipy.sparse", "pandas"} & set(loaded)
 
 
 def test_bars_on_a_terminal_and_plain_lines_in_a_log(tmp_path):

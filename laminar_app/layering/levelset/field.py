@@ -94,10 +94,14 @@ def field_from_segmentation(segmentation: Segmentation, depth: Depth = "equivolu
         partial(touching_faces, segmentation.tissue, WHITE, CSF),
     )
     del is_grey
-    tissue, closed = close_gaps(segmentation.tissue, lattice)
-    segmentation = replace(segmentation, tissue=tissue)
-    crossings, open_voxels = find_crossings(segmentation, lattice)
-    tissue = fill_behind_borders(segmentation.tissue, open_voxels)
+    outer = lattice.open_faces()
+    tissue, closed = close_gaps(segmentation.tissue, lattice, outer)
+    open_voxels = outer.beyond[tissue.ravel(order="F")[outer.beyond] == UNKNOWN]
+    crossings, tissue = side_by_side(
+        partial(find_crossings, replace(segmentation, tissue=tissue), lattice, outer),
+        partial(fill_behind_borders, tissue, open_voxels),
+    )
+    del outer
     field = solve_field(lattice, crossings, tissue, depth, from_labels=True)
     return replace(field, repairs=replace(field.repairs, touching=touching, closed=closed))
 

@@ -193,6 +193,8 @@ def _column_at(
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False
 
     bx, by, bz = normals[0, nearest], normals[1, nearest], normals[2, nearest]
+    if heaviest == 1:  # at a voxel's centre
+        return position[nearest], thickness[nearest], flare[nearest], bx, by, bz, is_buried
     total = level = ascent = thick = widening = nx = ny = nz = 0.0
     for corner in range(8):
         i, j, k = corner & 1, corner >> 1 & 1, corner >> 2
@@ -280,8 +282,10 @@ def _cut_voxels(
             first = abs(nx * edges[0, 0] + ny * edges[1, 0] + nz * edges[2, 0])
             second = abs(nx * edges[0, 1] + ny * edges[1, 1] + nz * edges[2, 1])
             third = abs(nx * edges[0, 2] + ny * edges[1, 2] + nz * edges[2, 2])
-            low = min(max(level - scale * radius / thickness, 0.0), 1.0)
+            reach = scale * (radius if len(table) else (first + second + third) / 2) / thickness
+            low, high = min(max(level - reach, 0.0), 1.0), level + reach
             low -= flare * low * (1 - low)
+            high -= flare * high * (1 - high) if 0 < high < 1 else 0.0
             taken = 0.0
             for bound in range(last + 2):
                 share = 1.0
@@ -289,16 +293,16 @@ def _cut_voxels(
                     wanted = bounds[bound]
                     if wanted < low or (is_buried and bound == 0):
                         continue
-                    root = np.sqrt((1 - flare) ** 2 + 4 * flare * wanted)
-                    height = (2 * wanted / max(1 - flare + root, 1e-12) - level) * thickness / scale
-                    if height >= radius or (is_buried and bound == last):
-                        share = 1.0
-                    elif len(table) == 0:
-                        share = share_below(height, first, second, third)
-                    else:
-                        at = max(height / radius + 1, 0.0) / 2 * (len(table) - 1)
-                        row = min(int(at), len(table) - 2)
-                        share = table[row] + (at - row) * (table[row + 1] - table[row])
+                    if wanted < high and not (is_buried and bound == last):
+                        root = np.sqrt((1 - flare) ** 2 + 4 * flare * wanted)
+                        height = 2 * wanted / max(1 - flare + root, 1e-12) - level
+                        height *= thickness / scale
+                        if len(table) == 0:
+                            share = share_below(height, first, second, third)
+                        elif height < radius:
+                            at = max(height / radius + 1, 0.0) / 2 * (len(table) - 1)
+                            row = min(int(at), len(table) - 2)
+                            share = table[row] + (at - row) * (table[row + 1] - table[row])
                 # Where white matter touches CSF, each keeps its own voxel.
                 is_outside = label != GREY and (bound == 0 or bound > last)
                 fractions[voxel, pure if is_outside else bound] += max(share - taken, 0.0)

@@ -5,29 +5,27 @@ or below. Where the cortex lies nearly in the slices, most of its surface is the
 """
 
 import numpy as np
-from scipy import sparse
 
-from laminar_app.layering.levelset.lattice import STEPS, Lattice
+from laminar_app.layering.levelset.lattice import STEPS, Lattice, OpenFaces
 from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE, labels_at
 
 # A gap is in one surface if the other has no more than this share of the border around it.
 _STRAY = 0.1
 
 
-def close_gaps(tissue: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, int]:
+def close_gaps(tissue: np.ndarray, lattice: Lattice, outer: OpenFaces) -> tuple[np.ndarray, int]:
     """The 3D `tissue` with its gaps labelled, and how many voxels that took.
 
     A gap is a connected set of unlabelled voxels beside grey matter, with one kind of border around
     it and in its own plane. Where the cortex is merely cut off, it has both kinds around it or,
     beyond the last slice, none in its plane.
     """
-    nodes, faces = lattice.open_faces()
-    beyond = lattice.across(nodes, faces)
-    is_open = labels_at(tissue, beyond, outside=WHITE) == UNKNOWN
+    is_open = tissue.ravel(order="F")[outer.beyond] == UNKNOWN
     if not is_open.any():
         return tissue, 0
-    grey, beyond = lattice.cells[nodes[is_open]], beyond[is_open]
-    is_sideways = np.arange(6) // 2 != faces[is_open, None] // 2
+    nodes, faces, voxels = (part[is_open] for part in outer)
+    grey, beyond = lattice.cells[nodes], lattice.across(nodes, faces)
+    is_sideways = np.arange(6) // 2 != faces[:, None] // 2
     count, gap = _connected(beyond)
 
     def contacts(cells: np.ndarray) -> np.ndarray:
@@ -40,20 +38,25 @@ def close_gaps(tissue: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, int]:
     is_closed = (in_plane > 0) & (around[::-1] <= _STRAY * around.sum(axis=0))
     closed = tissue.copy(order="F")
     closed[tuple(beyond.T)] = np.select(list(is_closed), [WHITE, CSF], UNKNOWN)[gap]
-    changed = np.ravel_multi_index(tuple(beyond[is_closed.any(axis=0)[gap]].T), tissue.shape)
-    return closed, len(np.unique(changed))
+    return closed, len(np.unique(voxels[is_closed.any(axis=0)[gap]]))
 
 
 def _connected(cells: np.ndarray) -> tuple[int, np.ndarray]:
-    """How many sets (M, 3) voxel indices form by sharing faces, and the (M,) set of each."""
-    from scipy.sparse.csgraph import connected_components  # most segmentations have no gap
+    """How many sets (M, 3) voxel indices form by sharing faces, and the (M,) set of each.
 
+    Importing SciPy's `connected_components` takes longer than all the work on the gaps.
+    """
     strides = np.cumprod([1, *(cells.max(axis=0)[:2].astype(np.int64) + 2)])
     voxels, rows = np.unique(cells @ strides, return_inverse=True)
     wanted = voxels + strides[:, None]
     ahead = np.searchsorted(voxels, wanted).clip(max=len(voxels) - 1)
     is_there = voxels[ahead] == wanted
-    ends = np.nonzero(is_there)[1], ahead[is_there]
-    links = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(voxels),) * 2)
-    count, numbers = connected_components(links, directed=False)
-    return count, numbers[rows]
+    ends = np.array([np.nonzero(is_there)[1], ahead[is_there]])
+    roots = np.arange(len(voxels))
+    while (ends := ends[:, ends[0] != ends[1]]).size:
+        np.minimum.at(roots, ends.max(axis=0), ends.min(axis=0))
+        while (roots[roots] != roots).any():
+            roots = roots[roots]
+        ends = roots[ends]
+    sets, numbers = np.unique(roots, return_inverse=True)
+    return len(sets), numbers[rows]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from laminar_app.compute import kernel, parallel_map, spans, unsigned
+from laminar_app.compute import kernel, lean_kernel, parallel_map, spans, unsigned
 from laminar_app.layering.levelset.lattice import (
     NOTHING,
     PIECE,
@@ -65,22 +65,17 @@ def _relax(
     """A sweep of successive over-relaxation. Returns the sum of the absolute changes."""
     changed = 0.0
     share = relaxation / (2 * (weights[0] + weights[2] + weights[4]))
-    wx, wy, wz = share * weights[0], share * weights[2], share * weights[4]
+    wx, wy = np.float32(share * weights[0]), np.float32(share * weights[2])
+    wz, kept = np.float32(share * weights[4]), np.float32(1 - relaxation)
     for node in range(unsigned(start), unsigned(stop)):
         x0, x1, y0 = neighbours[node, 0], neighbours[node, 1], neighbours[node, 2]
         y1, z0, z1 = neighbours[node, 3], neighbours[node, 4], neighbours[node, 5]
         if x0 | x1 | y0 | y1 | z0 | z1 >= 0:  # most nodes; x0 was updated last, so it comes last
-            change = wy * (field[unsigned(y0)] + field[unsigned(y1)]) + wz * (
-                field[unsigned(z0)] + field[unsigned(z1)]
-            )
-            change = (
-                change
-                + wx * field[unsigned(x1)]
-                - relaxation * field[node]
-                + wx * field[unsigned(x0)]
-            )
-            field[node] += change
-            changed += abs(change)
+            here = field[node]
+            value = kept * here + wy * (field[unsigned(y0)] + field[unsigned(y1)])
+            value += wz * (field[unsigned(z0)] + field[unsigned(z1)]) + wx * field[unsigned(x1)]
+            field[node] = value = value + wx * field[unsigned(x0)]
+            changed += abs(value - here)
             continue
         total, weight = 0.0, 0.0
         for face in range(6):
@@ -179,14 +174,15 @@ def column_flare(
     flare = np.zeros(len(lattice), np.float32)
     parallel_map(
         lambda piece: _flare(
-            normals, lattice.neighbours, sizes, position, thickness, piece.start, piece.stop, flare
+            normals, lattice.neighbours, sizes, position, thickness, piece.start, piece.stop,
+            np.empty((3, 3)), flare,
         ),
         spans(len(lattice), PIECE),
-    )
+    )  # fmt: skip
     return flare
 
 
-@kernel
+@lean_kernel
 def _flare(
     normals: np.ndarray,
     neighbours: np.ndarray,
@@ -195,9 +191,9 @@ def _flare(
     thickness: np.ndarray,
     start: int,
     stop: int,
+    shape: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    shape = np.zeros((3, 3))
     for node in range(start, stop):
         for axis in range(3):
             back, ahead = neighbours[node, 2 * axis], neighbours[node, 2 * axis + 1]

@@ -6,10 +6,11 @@ axes, with voxel (0, 0, 0) at the origin.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
-from laminar_app.compute import kernel, parallel_map, spans, unsigned
+from laminar_app.compute import kernel, lean_kernel, parallel_map, spans, unsigned
 from laminar_app.geometry import Grid
 
 # A voxel's six faces. Face f lies across axis f // 2, and f ^ 1 is the opposite one.
@@ -46,6 +47,14 @@ class Crossings:
 
     def where(self, keep: np.ndarray | slice) -> "Crossings":
         return Crossings(*(getattr(self, field.name)[keep] for field in fields(self)))
+
+
+class OpenFaces(NamedTuple):
+    """(M,) nodes and faces, and the flat indices of the voxels `beyond` them."""
+
+    nodes: np.ndarray
+    faces: np.ndarray
+    beyond: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +114,13 @@ class Lattice:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def open_faces(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (M,) nodes and faces across which there is NOTHING."""
-        return np.divmod(np.flatnonzero(self.neighbours == NOTHING), 6)
+    def open_faces(self) -> OpenFaces:
+        """The faces across which there is NOTHING, but for those at the grid's own edge."""
+        nodes, faces = np.divmod(np.flatnonzero(self.neighbours == NOTHING), 6)
+        beyond = self.across(nodes, faces)
+        inside = beyond.view(np.uint16) < self.grid.shape  # as unsigned, -1 is too large as well
+        keep = inside[:, 0] & inside[:, 1] & inside[:, 2]
+        return OpenFaces(nodes[keep], faces[keep], self.grid.flat(beyond.compress(keep, 0)))
 
     def across(self, nodes: np.ndarray, faces: np.ndarray) -> np.ndarray:
         """(M, 3) indices of the voxels across these nodes' faces."""
@@ -115,15 +128,35 @@ class Lattice:
 
     def cut(self, crossings: Crossings) -> None:
         """End the edges at these crossings, which from now on are known by their position."""
-        self.neighbours[crossings.nodes, crossings.faces] = -2 - np.arange(len(crossings))
-        beyond = self.across(crossings.nodes, crossings.faces)
-        self.index.mark(beyond.compress(self.index(beyond) < 0, 0), BORDER)
+        origin, box = self.index.origin, self.index.box.T
+        _cut(crossings.nodes, crossings.faces, self.cells, origin, self.neighbours, box)
 
     def points(self, crossings: Crossings) -> np.ndarray:
         """(C, 3) float32 positions."""
         ways = STEPS.take(crossings.faces, 0) * crossings.reach[:, None]
         indices = self.cells.take(crossings.nodes, 0) + ways
         return indices * self.grid.voxel_sizes.astype(np.float32)
+
+
+@lean_kernel
+def _cut(
+    nodes: np.ndarray,
+    faces: np.ndarray,
+    cells: np.ndarray,
+    origin: np.ndarray,
+    neighbours: np.ndarray,
+    box: np.ndarray,
+) -> None:
+    for crossing in range(len(nodes)):
+        node, face = nodes[crossing], faces[crossing]
+        neighbours[node, face] = -2 - crossing
+        beyond = (
+            cells[node, 2] + STEPS[face, 2] - origin[2],
+            cells[node, 1] + STEPS[face, 1] - origin[1],
+            cells[node, 0] + STEPS[face, 0] - origin[0],
+        )
+        if box[beyond] < 0:
+            box[beyond] = BORDER
 
 
 def diffuse(

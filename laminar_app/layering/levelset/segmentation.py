@@ -1,11 +1,10 @@
 """A division of a grid into white matter, grey matter and CSF."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from laminar_app.compute import kernel
+from laminar_app.compute import inline_kernel, lean_kernel, unsigned
 from laminar_app.geometry import Grid
 
 # The codes of a LayNii rim.
@@ -59,35 +58,46 @@ def fill_behind_borders(tissue: np.ndarray, open_voxels: np.ndarray) -> np.ndarr
     `open_voxels` are the flat indices of unlabelled voxels that touch grey matter. The cortex may
     well go on there, so whatever is as near to them as to a border stays unknown.
     """
-    filled = tissue.ravel(order="F").copy()
+    filled = tissue.copy(order="F")
     if not filled.all():
-        keys = np.full(len(filled), _FAR, np.uint16)
-        np.copyto(keys, filled, where=(filled == CSF) | (filled == WHITE))
+        keys = np.full(filled.size, _FAR, np.uint16)
         keys[open_voxels] = UNKNOWN
-        _spread_labels(keys.reshape(tissue.shape[::-1]))
-        keys &= 3
-        np.copyto(filled, keys, where=filled == UNKNOWN, casting="unsafe")
-    return filled.reshape(tissue.shape, order="F")
+        _spread_labels(filled.T, keys.reshape(filled.T.shape))
+    return filled
 
 
 _FAR = 60_000
 
 
-def _spread_labels(keys: np.ndarray) -> None:
-    """A key is four times the city-block distance to a label, plus that label. The least wins."""
-    _spread_along_rows(keys.reshape(-1, keys.shape[2]))
-    for along in (keys, keys.swapaxes(0, 1)):
-        for planes in (along, along[::-1]):
-            for last, plane in pairwise(planes):
-                np.minimum(plane, last + np.uint16(4), out=plane)
+@lean_kernel
+def _spread_labels(labels: np.ndarray, keys: np.ndarray) -> None:
+    """A key is four times the city-block distance to a label, plus that label. The least wins.
+
+    One sweep forwards and one backwards find it.
+    """
+    planes, rows, width = keys.shape
+    for plane in range(planes):
+        for row in range(rows):
+            own, key = labels[plane, row], keys[plane, row]
+            for at in range(width):
+                key[at] = own[at] if (own[at] == CSF) | (own[at] == WHITE) else key[at]
+            _take_keys(key, keys[max(plane - 1, 0), row], keys[plane, max(row - 1, 0)])
+    for plane in range(planes - 1, -1, -1):
+        for row in range(rows - 1, -1, -1):
+            own, key = labels[plane, row], keys[plane, row]
+            beside = keys[plane, min(row + 1, rows - 1)]
+            _take_keys(key, keys[min(plane + 1, planes - 1), row], beside)
+            for at in range(width):
+                own[at] = key[at] & 3 if own[at] == UNKNOWN else own[at]
 
 
-@kernel
-def _spread_along_rows(rows: np.ndarray) -> None:
-    for row in rows:
-        ahead = back = _FAR
-        for at in range(len(row)):
-            ahead = min(ahead + 4, row[at])
-            row[at] = ahead
-            back = min(back + 4, row[len(row) - 1 - at])
-            row[len(row) - 1 - at] = back
+@inline_kernel
+def _take_keys(row: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
+    """Lower a row's keys by those of two rows beside it, and then along itself."""
+    for at in range(len(row)):
+        row[at] = min(row[at], np.uint16(min(one[at], other[at]) + 4))
+    ahead = back = _FAR
+    for at in range(len(row)):
+        row[at] = ahead = min(ahead + 4, row[at])
+        opposite = unsigned(len(row) - 1 - at)
+        row[opposite] = back = min(back + 4, row[opposite])

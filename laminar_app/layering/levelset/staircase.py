@@ -7,23 +7,17 @@ along the sheet, and not through the volume, keeps a sulcus that is one voxel wi
 
 import numpy as np
 
-from laminar_app.compute import kernel, parallel_map
+from laminar_app.compute import lean_kernel, parallel_map
 from laminar_app.layering.levelset.lattice import (
     NOTHING,
     STEPS,
     Crossings,
     Lattice,
+    OpenFaces,
     diffuse,
     normalise,
 )
-from laminar_app.layering.levelset.segmentation import (
-    CSF,
-    GREY,
-    UNKNOWN,
-    WHITE,
-    Segmentation,
-    labels_at,
-)
+from laminar_app.layering.levelset.segmentation import CSF, WHITE, Segmentation
 
 # The treads of a staircase on a fold of radius R are up to √(8 R h) long, for voxels of height h.
 # Folds scale with the thickness T, so the sheet is smoothed by this many times √(T h).
@@ -35,20 +29,15 @@ _HARD_STEP = 0.98
 _ADJOINING = np.array([[side for side in range(6) if side // 2 != face // 2] for face in range(6)])
 
 
-def find_crossings(segmentation: Segmentation, lattice: Lattice) -> tuple[Crossings, np.ndarray]:
-    """Cut the lattice at the borders. Also the flat indices of unlabelled voxels beside grey."""
-    grid = segmentation.grid
-    nodes, faces = lattice.open_faces()
-    beyond = lattice.across(nodes, faces)
-    labels = labels_at(segmentation.tissue, beyond, outside=GREY)  # neither a border nor open
-    open_voxels = np.ravel_multi_index(tuple(beyond[labels == UNKNOWN].T), grid.shape, order="F")
-
+def find_crossings(segmentation: Segmentation, lattice: Lattice, outer: OpenFaces) -> Crossings:
+    """Cut the lattice at those of its `outer` faces that lead to a border."""
+    labels = segmentation.tissue.ravel(order="F")[outer.beyond]
     white, pial = np.flatnonzero(labels == WHITE), np.flatnonzero(labels == CSF)
     order = np.concatenate([white, pial])
     count = len(order)
     crossings = Crossings(
-        nodes[order].astype(np.int32),
-        faces[order].astype(np.int8),
+        outer.nodes[order].astype(np.int32),
+        outer.faces[order].astype(np.int8),
         np.arange(count) >= len(white),
         np.full(count, 0.5, np.float32),
         np.zeros((count, 3), np.float32),
@@ -67,7 +56,7 @@ def find_crossings(segmentation: Segmentation, lattice: Lattice) -> tuple[Crossi
             ),
             (slice(0, len(white)), slice(len(white), count)),
         )
-    return crossings, open_voxels
+    return crossings
 
 
 def _place_by_shares(
@@ -101,7 +90,7 @@ def _smooth_sheet(
     """Give one surface's crossings, numbered from `first`, their normals and, if free, reach."""
     sizes = lattice.grid.voxel_sizes
     sheet, rates = _link_faces(lattice, crossings, first)
-    step = 0.8 / max(float(rates.sum(axis=1).max()), 1e-9)
+    step = 0.8 / max(float(np.einsum("ne->n", rates).max()), 1e-9)
     rates *= step
     steps = int(np.clip(sigma**2 / (2 * step), *_STEPS))
 
@@ -119,7 +108,9 @@ def _smooth_sheet(
     spans = np.einsum("ni,ni->n", outwards * sizes.astype(np.float32), crossings.normals)
     room = np.where(is_free, spans.clip(0) / 2, np.float32(0))
     points = lattice.points(crossings)
-    lift = _lift_onto_arcs(sheet, rates, points, crossings.normals, room, 2 * steps)
+    wanted, lift, spare = np.zeros((3, len(sheet)), np.float32)
+    linked = np.maximum(sheet, 0).view(np.uint32)  # an absent link has no rate
+    _lift_onto_arcs(linked, rates, points, crossings.normals, room, steps, wanted, lift, spare)
     np.add(crossings.reach, lift / spans.clip(1e-12), out=crossings.reach)
 
 
@@ -131,44 +122,66 @@ def _link_faces(
     Returns the (C, 4) crossings whose faces share an edge with each one's, or NOTHING, and the
     float32 weights of those links in 1/mm².
     """
-    table, nodes, faces = lattice.neighbours, crossings.nodes, crossings.faces
     widths = np.repeat(lattice.grid.voxel_sizes, 2).astype(np.float32)
-    sheet = np.empty((len(crossings), 4), np.int32)
-    rates = np.empty((len(crossings), 4), np.float32)
-    is_open = np.empty((len(crossings), 4), bool)
-    for edge, sides in enumerate(_ADJOINING.T):
-        side = sides[faces]
-        # The sheet turns round this voxel, or runs on over the next, or climbs the one above that.
-        beside = table[nodes, side]
-        above = np.where(beside >= 0, table[np.maximum(beside, 0), faces], beside)
-        entry = np.where(above >= 0, table[np.maximum(above, 0), side ^ 1], above)
-        is_open[:, edge] = entry == NOTHING
-        other = -2 - entry - first
-        sheet[:, edge] = other = np.where((other >= 0) & (other < len(nodes)), other, NOTHING)
-        other_width = np.where(faces[other] == faces, widths[side], widths[faces])
-        rates[:, edge] = 2 / (widths[side] * (widths[side] + other_width))
-    rates[sheet == NOTHING] = 0
-    # A single slice is open on both sides, and has no slope to continue.
-    crossings.is_last[:] = (is_open[:, ::2] != is_open[:, 1::2]).any(axis=1)
+    sheet = np.full((len(crossings), 4), NOTHING, np.int32)
+    rates = np.zeros((len(crossings), 4), np.float32)
+    _link(
+        lattice.neighbours, crossings.nodes, crossings.faces, first, widths,
+        sheet, rates, crossings.is_last,
+    )  # fmt: skip
     return sheet, rates
 
 
-@kernel
+@lean_kernel
+def _link(
+    neighbours: np.ndarray,
+    nodes: np.ndarray,
+    faces: np.ndarray,
+    first: int,
+    widths: np.ndarray,
+    sheet: np.ndarray,
+    rates: np.ndarray,
+    is_last: np.ndarray,
+) -> None:
+    for own in range(len(nodes)):
+        face, was_open = faces[own], False
+        for edge in range(4):
+            side = _ADJOINING[face, edge]
+            # The sheet turns round this voxel, runs on over the next, or climbs the one above that.
+            entry = neighbours[nodes[own], side]
+            if entry >= 0:
+                entry = neighbours[entry, face]
+            if entry >= 0:
+                entry = neighbours[entry, side ^ 1]
+            other = -2 - entry - first
+            if 0 <= other < len(nodes):
+                width = widths[side] if faces[other] == face else widths[face]
+                sheet[own, edge] = other
+                rates[own, edge] = np.float32(2) / (widths[side] * (widths[side] + width))
+            # A single slice is open on both sides, and has no slope to continue.
+            if edge % 2 and was_open != (entry == NOTHING):
+                is_last[own] = True
+            was_open = entry == NOTHING
+
+
+@lean_kernel
 def _lift_onto_arcs(
     sheet: np.ndarray,
     rates: np.ndarray,
     points: np.ndarray,
     normals: np.ndarray,
     room: np.ndarray,
-    steps: int,
-) -> np.ndarray:
-    """How far to move each point along its normal, within `room`, onto arcs with its neighbours.
+    double_steps: int,
+    wanted: np.ndarray,
+    lift: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """How far to `lift` each point along its normal, within `room`, onto arcs with its neighbours.
 
     A chord of a circle is at right angles to the sum of the normals at its ends. Asking for that,
     and not for flatness, keeps folds from shrinking.
     """
     count = len(sheet)
-    wanted = np.zeros(count, np.float32)
     for own in range(count):
         for edge in range(4):
             other = sheet[own, edge]
@@ -177,13 +190,10 @@ def _lift_onto_arcs(
                 wanted[own] += (
                     rates[own, edge] * chord * (normals[own, axis] + normals[other, axis]) / 2
                 )
-    linked = np.maximum(sheet, 0).astype(np.uint32)  # an absent link has no rate
-    lift, lifted = np.zeros(count, np.float32), np.zeros(count, np.float32)
-    for _ in range(steps):
+    for _ in range(2 * double_steps):
         for own in range(count):
             value = lift[own] + wanted[own]
             for edge in range(4):
-                value += rates[own, edge] * (lift[linked[own, edge]] - lift[own])
-            lifted[own] = min(max(value, -room[own]), room[own])
-        lift, lifted = lifted, lift
-    return lift
+                value += rates[own, edge] * (lift[sheet[own, edge]] - lift[own])
+            spare[own] = min(max(value, -room[own]), room[own])
+        lift, spare = spare, lift

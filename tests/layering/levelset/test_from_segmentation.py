@@ -15,6 +15,8 @@ from laminar_app.layering.levelset import (
     layers_from_segmentation,
     layers_on_grid,
 )
+from laminar_app.layering.levelset.gaps import _connected
+from laminar_app.layering.levelset.segmentation import fill_behind_borders
 from laminar_app.simulation.folded import FoldedCortex
 from laminar_app.simulation.shells import Shell, voxel_centres
 
@@ -228,6 +230,26 @@ def test_borders_that_were_grown_slice_by_slice_are_closed():
     assert (
         np.nanmean(np.abs(layers.depth_volume() - pipe.depth(voxel_centres(shape, affine)))) < 0.02
     )
+
+
+@pytest.mark.parametrize("density", [0.1, 0.3, 0.6])
+def test_gaps_are_the_sets_that_scipy_labels(density):
+    is_open = np.random.default_rng(0).random((23, 17, 11)) < density
+    cells = np.random.default_rng(1).permutation(np.repeat(np.argwhere(is_open), 2, axis=0))
+    count, numbers = _connected(cells)
+    labels, expected = ndimage.label(is_open)
+    assert count == expected == len(set(zip(numbers, labels[tuple(cells.T)], strict=True)))
+    assert set(numbers) == set(range(count))
+
+
+@pytest.mark.parametrize("shape", [(14, 9, 6), (1, 12, 12), (20, 20, 1)])
+def test_unlabelled_voxels_take_the_nearest_border(shape):
+    tissue = np.random.default_rng(0).choice(4, shape, p=[0.86, 0.02, 0.02, 0.1]).astype(np.uint8)
+    is_open = (tissue == 0) & (np.random.default_rng(1).random(shape) < 0.02)
+    seeds = (is_open, tissue == 1, tissue == 2)
+    distances = [ndimage.distance_transform_cdt(~seed, "taxicab") for seed in seeds]
+    expected = np.where(tissue == 0, np.argmin(distances, axis=0), tissue)
+    assert np.array_equal(fill_behind_borders(tissue, np.flatnonzero(is_open.T)), expected)
 
 
 def test_a_cut_through_the_cortex_is_no_gap():
