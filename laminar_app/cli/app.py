@@ -9,6 +9,7 @@ from laminar_app._version import __version__
 from laminar_app.cli.console import console
 from laminar_app.cli.exits import exit_code_of
 from laminar_app.cli.options import Parser, add_options, given
+from laminar_app.cli.startup import without_garbage_collection
 from laminar_app.io.config import load_settings
 from laminar_app.settings.describe import options_of
 from laminar_app.settings.model import SECTIONS, Settings
@@ -109,6 +110,7 @@ def _run(argv: Sequence[str] | None) -> None:
     arguments = build_parser().parse_args(argv)
     settings = load_settings(arguments.config, **given(arguments, Settings))
     with console(arguments.verbose > 0) as progress:
-        from laminar_app.workflow.levels import run_showing
+        with without_garbage_collection():
+            from laminar_app.workflow.levels import run_showing
 
         run_showing(arguments.bids_dir, arguments.output_dir, arguments.level, settings, progress)

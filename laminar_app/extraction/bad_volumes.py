@@ -202,10 +202,15 @@ def _interior_signs(volume: np.ndarray) -> np.ndarray | None:
     has_data = np.isfinite(volume) & (volume != 0)
     if not has_data.any():
         return None
+    sizes = np.where(has_data, np.abs(volume), 0)
     for edge in range(_EDGE, -1, -1):
-        widths = [2 * edge + 1 if size > 4 * edge else 1 for size in volume.shape]
-        interior = ndimage.minimum_filter(has_data, widths, mode="constant")
-        if np.abs(volume[interior]).sum() >= 0.2 * np.abs(volume[has_data]).sum():
+        interior = has_data.copy()
+        for axis in np.flatnonzero(np.array(volume.shape) > 4 * edge):
+            along = np.moveaxis(interior, axis, 0)
+            for _ in range(edge):
+                along[1:-1] &= along[:-2] & along[2:]
+                along[0] = along[-1] = False
+        if np.sum(sizes * interior) >= 0.2 * sizes.sum():
             break
     signs = 2 * np.random.default_rng(1).integers(0, 2, volume.shape, np.int8) - 1
     return signs * interior

@@ -53,7 +53,11 @@ def _nearest(points: np.ndarray, grid: Grid, voxels: np.ndarray) -> np.ndarray:
     reach = _REACH * float(grid.voxel_sizes.min())
     nearest, squares = np.full(len(voxels), -1), np.full(len(voxels), reach**2)
     axes, cells = grid.affine[:3, :3], reach * np.linalg.norm(grid.world_to_voxel[:3, :3], axis=1)
-    _mark_nearest(grid.to_voxel(points[near]), axes.T @ axes, cells, rows, nearest, squares)
+    places, metric = grid.to_voxel(points.take(near, 0)), axes.T @ axes
+    parallel_map(
+        lambda slab: _mark_nearest(places, metric, cells, *slab, rows, nearest, squares),
+        _slabs(grid),
+    )
     if len(left := np.flatnonzero(nearest < 0)):
         from scipy.spatial import KDTree  # slow to import, and a segmentation needs none of it
 
@@ -71,13 +75,16 @@ def place_in_prisms(cortex: Cortex, grid: Grid, voxels: np.ndarray) -> Placement
     weights = np.zeros((len(voxels), 3), np.float32)
     height = np.full(len(voxels), np.nan)
     white, pial = grid.to_voxel(cortex.white), grid.to_voxel(cortex.pial)
+    found = corners, weights, height
+    parallel_map(
+        lambda slab: _search_prisms(white, pial, cortex.faces, *slab, rows, *found), _slabs(grid)
+    )
+    return Placement(*found)
 
-    def search(slab: slice) -> None:
-        found = corners, weights, height
-        _search_prisms(white, pial, cortex.faces, slab.start, slab.stop, rows, *found)
 
-    parallel_map(search, spans(len(rows), len(rows) // _SLABS + 1))
-    return Placement(corners, weights, height)
+def _slabs(grid: Grid) -> list[tuple[int, int]]:
+    """The first slice of each, and the one after its last."""
+    return [(slab.start, slab.stop) for slab in spans(grid.shape[2], grid.shape[2] // _SLABS + 1)]
 
 
 @kernel
@@ -85,16 +92,19 @@ def _mark_nearest(
     places: np.ndarray,
     metric: np.ndarray,
     cells: np.ndarray,
+    start: int,
+    stop: int,
     rows: np.ndarray,
     nearest: np.ndarray,
     squares: np.ndarray,
 ) -> None:
     """Each of (N, 3) `places` claims the voxels within (3,) `cells` that have none nearer."""
-    depth, height, width = rows.shape
+    _, height, width = rows.shape
     for point in range(len(places)):
         x, y, z = _point(places, point)
         first, last = _span(x, cells[0], width)
-        for k in range(*_span(z, cells[2], depth)):
+        lowest, beyond = _span(z, cells[2], stop)
+        for k in range(max(lowest, start), beyond):
             for j in range(*_span(y, cells[1], height)):
                 dy, dz = j - y, k - z
                 slope = 2 * (metric[0, 1] * dy + metric[0, 2] * dz)

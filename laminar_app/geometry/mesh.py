@@ -33,8 +33,9 @@ class Mesh:
     @property
     def volume(self) -> float:
         """Enclosed mm³ of a closed mesh; negative if its faces point inwards."""
-        a, b, c = (self.vertices - self.vertices.mean(axis=0))[self.faces.T]
-        return float(np.einsum("ij,ij->", a, np.cross(b, c)) / 6)
+        x, y, z = ((along - along.mean()).take(self.faces.T) for along in self.vertices.T)
+        turns = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
+        return float(sum((x[a] * (y[b] * z[c] - y[c] * z[b])).sum() for a, b, c in turns) / 6)
 
     @cached_property
     def _directed_edges(self) -> "scipy.sparse.csr_array":

@@ -44,7 +44,7 @@ class Corrected(Image):
 
 
 def volumes_of(image: Image) -> Iterator[np.ndarray]:
-    """Each volume as a 3D array that stays valid."""
+    """Each volume as a 3D array."""
     for block in image.blocks():
         for row in block:
-            yield row.copy().reshape(image.grid.shape, order="F")
+            yield row.reshape(image.grid.shape, order="F")

@@ -43,16 +43,12 @@ class Image:
         return self.volumes * self.grid.size * self.dtype.itemsize
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Consecutive (volumes, voxels) float32 arrays, the voxels in flat order.
-
-        A block is only valid until the next is asked for.
-        """
+        """Consecutive (volumes, voxels) float32 arrays, the voxels in flat order."""
         step = max(1, min(self.volumes, BLOCK_BYTES // (4 * self.grid.size)))
-        buffer = np.empty((step, self.grid.size), self.dtype)
         with _opened(self.path) as file:
             file.seek(self.offset)
             for start in range(0, self.volumes, step):
-                raw = buffer[: self.volumes - start]
+                raw = np.empty((min(step, self.volumes - start), self.grid.size), self.dtype)
                 if not _fill(file, raw):
                     raise EOFError
                 yield self._scaled(raw)

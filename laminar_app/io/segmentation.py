@@ -200,7 +200,7 @@ def _maps_from_series(image: Image) -> dict[int, np.ndarray]:
             f"{image.path} has {image.volumes} volumes. A segmentation is one label image, or the "
             "probabilities of white matter, grey matter and perhaps CSF."
         )
-    volumes = [row.copy() for block in image.blocks() for row in block]
+    volumes = [row for block in image.blocks() for row in block]
     return {
         code: volume.reshape(image.grid.shape, order="F")
         for code, volume in zip((WHITE, GREY, CSF), volumes, strict=False)

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,15 @@ def load(path: Path) -> Any:
             return _unpack(json.loads(arrays["layout"].tobytes()), arrays)
     except Exception as error:  # damage can surface in zipfile, numpy or json
         raise UnreadableError(str(error)) from None
+
+
+def copier(value: Any) -> Callable[[], Any]:
+    """Each call of it gives what `load` would, had `value` been saved."""
+    arrays: dict[str, np.ndarray] = {}
+    layout = json.dumps(_pack(value, arrays))
+    return lambda: _unpack(
+        json.loads(layout), {k: np.array(v, order="A") for k, v in arrays.items()}
+    )
 
 
 def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:

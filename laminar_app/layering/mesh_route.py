@@ -25,19 +25,23 @@ def layers_from_mesh(
     route = _open_route if len(cortex.white_mesh.border) else _closed_route
     voxels, fractions, white_side, placement = route(model, grid, bounds)
 
-    mended = int(np.count_nonzero(fractions.min(axis=1, initial=0) < -CROSSING))
-    np.maximum(fractions, 0, out=fractions)
-    fractions /= fractions.sum(axis=1, keepdims=True)
+    owner, centres = np.empty(len(voxels), np.int32), np.empty(len(voxels), np.float32)
 
-    def centres_in(piece: slice) -> np.ndarray:
-        height = placement.height[piece]
-        inside = np.isfinite(height)
-        at_corners = model.depth_at(placement.corners[piece], np.where(inside, height, 0)[:, None])
-        depths = np.einsum("ij,ij->i", at_corners, placement.weights[piece]).clip(0, 1)
-        return np.where(inside, depths, np.nan).astype(np.float32)
+    def finish(piece: slice) -> int:
+        """Returns how many voxels were mended."""
+        own = Placement(placement.corners[piece], placement.weights[piece], placement.height[piece])
+        inside = np.isfinite(own.height)
+        at_corners = model.depth_at(own.corners, np.where(inside, own.height, 0)[:, None])
+        depths = np.einsum("ij,ij->i", at_corners, own.weights).clip(0, 1)
+        owner[piece], centres[piece] = own.owner, np.where(inside, depths, np.nan)
+        shares = fractions[piece]
+        crossed = np.unique(np.nonzero(shares < -CROSSING)[0])
+        np.maximum(shares, 0, out=shares)
+        shares /= shares.sum(axis=1, keepdims=True)
+        return len(crossed)
 
-    centres = np.concatenate(parallel_map(centres_in, spans(max(len(voxels), 1), _PIECE)))
-    return Layers(grid, bounds, voxels, fractions, centres, white_side, mended, placement.owner)
+    mended = sum(parallel_map(finish, spans(len(voxels), _PIECE)))
+    return Layers(grid, bounds, voxels, fractions, centres, white_side, mended, owner)
 
 
 Route = tuple[np.ndarray, np.ndarray, np.ndarray, Placement]

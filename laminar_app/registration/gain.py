@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 
+from laminar_app.compute import parallel_map, spans
 from laminar_app.registration.image import Image
 from laminar_app.registration.probes import Probes
 from laminar_app.registration.warp import Warp
@@ -46,5 +47,12 @@ def flattened(image: Image, probes: Probes, warp: Warp) -> Image:
         terms = np.vander(positions, _DEGREE + 1, increasing=True).astype(np.float32)
         gain = np.tensordot(gain, terms, axes=(0, 1))
     fitted = design @ coefficients
-    np.clip(gain, float(fitted.min()) - 0.3, float(fitted.max()) + 0.3, out=gain)
-    return Image(2 * image.values / np.exp(gain.T), image.grid)
+    low, high = float(fitted.min()) - 0.3, float(fitted.max()) + 0.3
+
+    def divide(slab: slice) -> None:
+        part = gain[slab]
+        np.exp(np.clip(part, low, high, out=part), out=part)
+        np.divide(2 * image.values.T[slab], part, out=part)
+
+    parallel_map(divide, spans(len(gain), 4))
+    return Image(gain.T, image.grid)

@@ -9,6 +9,7 @@ from laminar_app.compute import inline_kernel, kernel, parallel_map, spans
 from laminar_app.geometry import Grid
 
 PIECE = 16384  # points handed to a thread at a time
+_AT_ONCE = 128
 _HIGHEST_RATIO = 2.0  # nulling only darkens; the rest is noise over noise
 _EDGE = 0.25  # voxels beyond the outermost centres that still count as measured
 
@@ -77,34 +78,41 @@ def _read_lines(
     nx, ny, nz = shape[0], shape[1], shape[2]
     # An axis of one voxel has no next voxel. Unsigned indices spare the test for negative ones.
     dx, dy, dz = np.uint64(nx > 1), np.uint64(nx * (ny > 1)), np.uint64(nx * ny * (nz > 1))
-    last_x, last_y, last_z = max(nx - 2, 0), max(ny - 2, 0), max(nz - 2, 0)
-    (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = to_voxel[0], to_voxel[1], to_voxel[2]
-    for point in range(len(points)):
-        r, a, s = points[point, 0], points[point, 1], points[point, 2]
-        start_x = xx * r + xy * a + xz * s + x0
-        start_y = yx * r + yy * a + yz * s + y0
-        start_z = zx * r + zy * a + zz * s + z0
-        row = min(point, len(directions) - 1)
-        r, a, s = directions[row, 0], directions[row, 1], directions[row, 2]
-        along_x = xx * r + xy * a + xz * s
-        along_y = yx * r + yy * a + yz * s
-        along_z = zx * r + zy * a + zz * s
-        for step in range(len(steps)):
-            x = start_x + steps[step] * along_x
-            y = start_y + steps[step] * along_y
-            z = start_z + steps[step] * along_z
-            if not (
-                -_EDGE <= x <= nx - 1 + _EDGE
-                and -_EDGE <= y <= ny - 1 + _EDGE
-                and -_EDGE <= z <= nz - 1 + _EDGE
-            ):
-                found[point, step] = np.nan
-                continue
-            i, j, k = min(int(x), last_x), min(int(y), last_y), min(int(z), last_z)
-            u, v, w = np.float32(x - i), np.float32(y - j), np.float32(z - k)
-            at = np.uint64(i + nx * (j + ny * k))
-            low = _in_plane(flat, at, dx, dy, u, v)
-            found[point, step] = low + w * (_in_plane(flat, at + dz, dx, dy, u, v) - low)
+    # Places are found for many points before any is read. That takes vector instructions, and
+    # lets the processor wait for many voxels at once.
+    lines, shares = np.empty((6, _AT_ONCE)), np.empty((3, _AT_ONCE), np.float32)
+    corners = np.empty(_AT_ONCE, np.uint32)
+    for first in range(0, len(points), _AT_ONCE):
+        rows = found[first : first + _AT_ONCE]
+        for n in range(len(rows)):
+            point, way = points[first + n], directions[min(first + n, len(directions) - 1)]
+            for axis in range(3):
+                r, a, s, offset = to_voxel[axis]
+                lines[axis, n] = r * point[0] + a * point[1] + s * point[2] + offset
+                lines[3 + axis, n] = r * way[0] + a * way[1] + s * way[2]
+        for column, step in enumerate(steps):
+            for n in range(len(rows)):
+                x = lines[0, n] + step * lines[3, n]
+                y = lines[1, n] + step * lines[4, n]
+                z = lines[2, n] + step * lines[5, n]
+                inside = _is_within(x, nx) & _is_within(y, ny) & _is_within(z, nz)
+                i, j, k = _cell(x, nx), _cell(y, ny), _cell(z, nz)
+                corners[n] = np.int32(i + nx * (j + ny * k) if inside else 0.0)
+                shares[0, n], shares[1, n], shares[2, n] = x - i, y - j, z - k if inside else np.nan
+            for n in range(len(rows)):
+                at, u, v, w = np.uint64(corners[n]), shares[0, n], shares[1, n], shares[2, n]
+                low = _in_plane(flat, at, dx, dy, u, v)
+                rows[n, column] = low + w * (_in_plane(flat, at + dz, dx, dy, u, v) - low)
+
+
+@inline_kernel
+def _is_within(position: float, size: int) -> bool:
+    return (position >= -_EDGE) & (position <= size - 1 + _EDGE)
+
+
+@inline_kernel
+def _cell(position: float, size: int) -> float:
+    return min(np.trunc(position), max(size - 2, 0))
 
 
 @inline_kernel

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from laminar_app.compute import parallel_map
+from laminar_app.compute import parallel_map, side_by_side
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.registration.image import Image
 from laminar_app.registration.probes import Probes, spread
@@ -65,7 +65,8 @@ class Shapes:
         return cls(probes, np.concatenate(features), np.concatenate(kinds))[order]
 
     def __getitem__(self, which: np.ndarray) -> "Shapes":
-        return Shapes(self.probes[which], self.features.take(which, axis=0), self.kind[which])
+        taken = side_by_side(lambda: self.probes[which], lambda: self.features.take(which, axis=0))
+        return Shapes(*taken, self.kind[which])
 
     def thinned(self, most: int) -> "Shapes":
         """At most `most` probes, spread over all."""

@@ -76,7 +76,7 @@ def _contrasts_first(maps: list[dict]) -> list[int]:
 
 def _picture(saved: Saved, volume: int) -> Picture:
     image, about = open_image(saved.path), saved.sidecar
-    stacks = np.vstack([block.copy() for block in image.blocks()])
+    stacks = np.vstack(list(image.blocks()))
     stack, shown = stacks[volume].reshape(image.grid.shape, order="F"), about["Maps"][volume]
     title = f"{about['Region']} ({saved.fields['hemi']}): {shown['Contrast']}"
     signal = " VASO, which falls with activation." * (shown["Signal"] == "vaso")

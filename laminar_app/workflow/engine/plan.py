@@ -3,6 +3,7 @@
 import hashlib
 import json
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -21,7 +22,8 @@ from laminar_app.workflow.engine.stage import Stage, Stages
 class Step:
     """One stage on one unit. It is `settled` once its outputs are known to be up to date.
 
-    It is `computed` before that, once its result can be fetched or it has failed.
+    It is `computed` before that, once its result can be fetched or it has failed. While
+    the result is saved and written, `at_hand` gives copies of it from memory.
     """
 
     stage: Stage
@@ -30,6 +32,7 @@ class Step:
     settled: bool = False
     error: Exception | None = None
     warnings: list[str] = field(default_factory=list)
+    at_hand: Callable[[], Any] | None = None
     computed: threading.Event = field(default_factory=threading.Event)
     lock: threading.RLock = field(default_factory=threading.RLock)
     entry_lock: threading.RLock = field(default_factory=threading.RLock)

@@ -80,6 +80,7 @@ class Runner:
                 except Exception as error:
                     step.error = error
                 finally:
+                    step.at_hand = None
                     step.computed.set()
                 for run in step.unit.runs if step.stage.reads_series else ():
                     self._series.release(run)
@@ -111,6 +112,8 @@ class Runner:
                 entry.unlink(missing_ok=True)
 
     def _value(self, step: Step, expected: bool = True) -> Any:
+        if copy := step.at_hand:
+            return copy()
         with holding(step.entry_lock):
             entry = self._entry(step)
             try:
@@ -124,6 +127,9 @@ class Runner:
                 value = step.stage.compute(job)
             log.debug("%s took %.2f s", step, time.perf_counter() - start)
             step.warnings = job.warnings
+            if not expected and value is not None:
+                step.at_hand = store.copier(value)
+                step.computed.set()
             store.save(entry, (value, job.warnings))
             return value
 

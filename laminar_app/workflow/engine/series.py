@@ -81,7 +81,6 @@ def _read_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
             return
         context, block = copy_context(), next(blocks, None)
         while block is not None:
-            held = block.copy()  # the reader is about to overwrite it
             coming = pool.submit(context.run, lambda: next(blocks, None))
-            yield held
+            yield block
             block = awaited(coming)
