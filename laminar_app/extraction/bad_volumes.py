@@ -202,7 +202,7 @@ def _interior_signs(volume: np.ndarray) -> np.ndarray | None:
     has_data = np.isfinite(volume) & (volume != 0)
     if not has_data.any():
         return None
-    sizes = np.where(has_data, np.abs(volume), 0)
+    sizes = np.abs(volume)
     for edge in range(_EDGE, -1, -1):
         interior = has_data.copy()
         for axis in np.flatnonzero(np.array(volume.shape) > 4 * edge):
@@ -210,7 +210,7 @@ def _interior_signs(volume: np.ndarray) -> np.ndarray | None:
             for _ in range(edge):
                 along[1:-1] &= along[:-2] & along[2:]
                 along[0] = along[-1] = False
-        if np.sum(sizes * interior) >= 0.2 * sizes.sum():
+        if sizes.sum(where=interior, dtype=float) >= 0.2 * sizes.sum(where=has_data, dtype=float):
             break
     signs = 2 * np.random.default_rng(1).integers(0, 2, volume.shape, np.int8) - 1
     return signs * interior

@@ -71,13 +71,12 @@ class MeshBoundaries:
         """A boundary's distance from its equidistant place grows as the thickness squared."""
         if vertices is None:
             return None
-        used, places = np.unique(vertices, return_inverse=True)
-        rises = self._surfaces[:, used] - self.cortex.white[used]
+        rises = self._surfaces - self.cortex.white
         distances = np.sqrt(np.einsum("bvx,bvx->vb", rises, rises))
         heights = np.where(
             distances[:, -1:] > 0, distances / (distances[:, -1:] + 1e-9), self.bounds
         )
-        return (2 * heights - self.bounds).clip(0, 1).astype(np.float32)[places]
+        return (2 * heights - self.bounds).clip(0, 1).astype(np.float32).take(vertices, 0)
 
     def _faces_shading(self, grid: Grid, margin: float) -> np.ndarray:
         """A face shades the cells before it along the first axis, and no others."""

@@ -35,15 +35,16 @@ def imaged(draw: Draw, acquisition: Acquisition, series: Grid, voxels: np.ndarra
     cells = np.array([_cells_per_voxel(axis, resampled) for axis in acquisition.axes])
 
     def image_tile(members: np.ndarray) -> np.ndarray:
-        low = np.floor(places[members].min(axis=0)).astype(int) - resampled
-        high = np.ceil(places[members].max(axis=0)).astype(int) + resampled
+        own = places.T.take(members, axis=1)
+        low = np.floor(own.min(axis=1)).astype(int) - resampled
+        high = np.ceil(own.max(axis=1)).astype(int) + resampled
         firsts, matrices = zip(
             *map(_axis_matrix, acquisition.axes, low, high, [resampled] * 3), strict=True
         )
         to_voxel = np.diag([*1 / cells, 1])
         to_voxel[:3, 3] = (np.array(firsts) + 0.5) / cells - 0.5
         x, y, z = (matrix.shape[1] for matrix in matrices)
-        at, columns = (places[members] - low).T[::-1], []
+        at, columns = (own - low[:, None])[::-1], []
         for volume in draw(Grid((x, y, z), grid.affine @ to_voxel)):
             stop_if_interrupted()
             image = _filtered(volume.T.astype(np.float32, order="C", copy=False), matrices)
@@ -53,7 +54,7 @@ def imaged(draw: Draw, acquisition: Acquisition, series: Grid, voxels: np.ndarra
                 columns.append(image[tuple(at)])
         return np.column_stack(columns)
 
-    tiles = _tiles(places * cells)
+    tiles = _tiles(places, cells)
     parts = parallel_map(image_tile, tiles, most=4)
     values = np.empty((len(voxels), parts[0].shape[1]), np.float32)
     for members in tiles:
@@ -61,12 +62,16 @@ def imaged(draw: Draw, acquisition: Acquisition, series: Grid, voxels: np.ndarra
     return values
 
 
-def _tiles(places: np.ndarray) -> list[np.ndarray]:
+def _tiles(places: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
     """The members of each tile. Tiles span the first axis, along which meshes are filled."""
-    offsets = places[:, 1:] - places[:, 1:].min(axis=0)
-    extents = offsets.max(axis=0) + 1
-    counts = np.ceil(extents / _TILE_CELLS)
-    numbers = (np.floor(offsets * counts / extents) @ [1, counts[0]]).astype(int)
+    numbers, tiles_so_far = np.zeros(len(places), int), 1
+    for axis in (1, 2):
+        offsets = places[:, axis] * cells[axis]
+        offsets = offsets - offsets.min()
+        extent = offsets.max() + 1
+        count = int(np.ceil(extent / _TILE_CELLS))
+        numbers += tiles_so_far * (offsets * count / extent).astype(int)
+        tiles_so_far *= count
     return [np.flatnonzero(numbers == number) for number in np.flatnonzero(np.bincount(numbers))]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from laminar_app.compute import spans
+from laminar_app.compute import parallel_map, spans
 from laminar_app.geometry import Grid
 
 MOST_OUTSIDE = 0.01  # of a voxel's weight
@@ -62,8 +62,8 @@ def slab_edge_in_data(
     """
     mean, variance = mean.ravel(order="F"), deviation.ravel(order="F").astype(float) ** 2
     has_signal = mean > 0.5 * np.mean(mean[mean > 0]) if (mean > 0).any() else mean > 0
-    edge = np.zeros(grid.size, bool)
-    for (row,) in _faces(to_slab[None], slab_shape):
+
+    def beyond(row: np.ndarray) -> np.ndarray:
         depths = _depths(grid, row)
         outer = np.flatnonzero((np.abs(depths) < 0.5) & has_signal)
         inner = np.rint(grid.indices(outer) + 2 * row[:3] / (row[:3] @ row[:3])).astype(int)
@@ -78,7 +78,11 @@ def slab_edge_in_data(
                 shift = _SHIFT_PER_FLICKER * float(np.sqrt(excess))
         near = np.flatnonzero(depths < _REACH + shift)
         reach = depths[near] - shift, depths[near] + shift
-        edge[near] |= _reaches_outside(*reach, fades or shift > 0)
+        return near[_reaches_outside(*reach, fades or shift > 0)]
+
+    edge = np.zeros(grid.size, bool)
+    for voxels in parallel_map(beyond, (row for (row,) in _faces(to_slab[None], slab_shape)), 2):
+        edge[voxels] = True
     return edge.reshape(grid.shape, order="F")
 
 

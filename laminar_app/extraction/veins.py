@@ -26,24 +26,32 @@ def find_veins(design: Design, summary: Summary, signs: Collection[str]) -> np.n
     )
     mean = np.maximum(mean, 1e-3 * np.abs(mean).mean())
     clear, doubtful = np.zeros((2, len(mean)), bool)
+    kinds = _of_like_depth(design)
     for sign in signs:
         values = mean if sign == "dark" else np.maximum(deviation / mean, 1e-9)
-        excess = _unexplained(design, values, box, local) * (-1 if sign == "dark" else 1)
-        spread = np.maximum(_spread(design, excess), np.log1p(LEAST_CHANGE[sign]) / CLEAR)
+        excess = _unexplained(design, values, box, local, kinds) * (-1 if sign == "dark" else 1)
+        spread = np.maximum(_spread(kinds, excess), np.log1p(LEAST_CHANGE[sign]) / CLEAR)
         clear |= excess > CLEAR * spread
         doubtful |= excess > DOUBTFUL * spread
-    beside = ndimage.binary_dilation(box.grid.volume(local, clear), np.ones((3, 3, 3), bool))
+    beside = box.grid.volume(local, clear)
+    for axis in range(3):  # several times as fast as SciPy's dilation
+        along = np.moveaxis(beside, axis, 0)
+        along[1:] |= along[:-1]
+        along[:-1] |= along[1:]
     return doubtful & beside.ravel(order="F")[local]
 
 
-def _unexplained(design: Design, values: np.ndarray, box: Box, local: np.ndarray) -> np.ndarray:
+def _unexplained(
+    design: Design, values: np.ndarray, box: Box, local: np.ndarray, kinds: list[np.ndarray]
+) -> np.ndarray:
     """(n,) the logarithm of `values` over what their tissues and surroundings would give."""
     tissues, sigmas = design.columns, SURROUNDINGS / design.grid.voxel_sizes
 
     def smoothed(own: np.ndarray) -> np.ndarray:
-        volume = box.grid.volume(local, own.astype(np.float32))
-        blurred = ndimage.gaussian_filter(volume, sigmas, mode="constant", truncate=2.5)
-        return blurred.ravel(order="F")[local]
+        volume = box.grid.volume(local, own.astype(np.float32)).T
+        return ndimage.gaussian_filter(volume, sigmas[::-1], mode="constant", truncate=2.5).ravel()[
+            local
+        ]
 
     gain, trust = np.ones(len(values)), np.ones(len(values))
     for _ in range(2):  # the second time, without the outliers of the first
@@ -53,18 +61,24 @@ def _unexplained(design: Design, values: np.ndarray, box: Box, local: np.ndarray
         gain = np.exp(smoothed(trust * ratio) / smoothed(trust))
         excess = ratio - np.log(gain)
         excess -= np.median(excess)
-        trust = np.where(np.abs(excess) <= 2.5 * _spread(design, excess), 1, 1e-3)
+        trust = np.where(np.abs(excess) <= 2.5 * _spread(kinds, excess), 1, 1e-3)
     return excess
 
 
-def _spread(design: Design, excess: np.ndarray) -> np.ndarray:
+def _of_like_depth(design: Design) -> list[np.ndarray]:
+    """The rows at each tenth of depth that has enough of them."""
+    depth = design.fractions @ np.linspace(0, 1, design.fractions.shape[1])
+    tenths = np.rint(10 * depth).astype(int)
+    return [np.flatnonzero(tenths == tenth) for tenth in np.flatnonzero(np.bincount(tenths) >= 30)]
+
+
+def _spread(kinds: list[np.ndarray], excess: np.ndarray) -> np.ndarray:
     """(n,) robust standard deviation among the voxels of like depth.
 
     It is larger at a boundary, where a small misplacement changes a voxel much.
     """
-    depth = design.fractions @ np.linspace(0, 1, design.fractions.shape[1])
-    kinds = np.rint(10 * depth).astype(int)
-    spread = np.full(len(excess), np.median(np.abs(excess)))
-    for kind in np.flatnonzero(np.bincount(kinds) >= 30):
-        spread[kinds == kind] = np.median(np.abs(excess[kinds == kind]))
+    sizes = np.abs(excess)
+    spread = np.full(len(excess), np.median(sizes))
+    for rows in kinds:
+        spread[rows] = np.median(sizes[rows])
     return 1.4826 * spread
