@@ -95,6 +95,7 @@ class _Cores:
 
     def __init__(self, count: int) -> None:
         self.count, self._spare, self._lock = count, count - 1, Lock()
+        self.crews: list[_Crew] = []  # those at work, the oldest first
 
     def borrow(self) -> bool:
         with self._lock:
@@ -214,8 +215,12 @@ class _Crew:
         self._context.run(_interrupted.set, (*_interrupted.get(), self._interrupted))
 
     def results(self) -> list[Any]:
+        self._cores.crews.append(self)
         try:
-            self._work()
+            try:
+                self._work()
+            finally:
+                self._cores.crews.remove(self)
             self._dismiss_helpers()
         except KeyboardInterrupt as error:
             self._fail(0, error)
@@ -232,12 +237,17 @@ class _Crew:
                 if not self._queue or self._errors:
                     return
                 number, item = self._queue.popleft()
-                if self._queue and len(self._helpers) + 1 < self._most and self._cores.borrow():
-                    self._helpers.append(_HELPERS.submit(self._help))
+            self._recruit()
             try:
                 self._results[number] = self._context.copy().run(self._function, item)
             except BaseException as error:
                 self._fail(number, error)
+
+    def _recruit(self) -> None:
+        with self._lock:
+            has_room = len(self._helpers) + 1 < self._most
+            if self._queue and not self._errors and has_room and self._cores.borrow():
+                self._helpers.append(_HELPERS.submit(self._help))
 
     def _dismiss_helpers(self) -> None:
         for helper in self._helpers:
@@ -249,6 +259,9 @@ class _Crew:
     def _help(self) -> None:
         self._work()
         self._cores.add(1)
+        if self in self._cores.crews:  # else the caller is waiting, and takes this core
+            for crew in self._cores.crews.copy():
+                crew._recruit()
 
     def _fail(self, number: int, error: BaseException) -> None:
         """An interrupt goes before all other errors, and those go by their items' order."""

@@ -110,6 +110,21 @@ def test_a_core_that_falls_idle_joins_the_work_that_is_left():
         assert parallel_map(shared, "ab") == [None, None]
 
 
+def test_a_core_that_falls_idle_does_not_wait_for_a_long_item_to_end():
+    started, met = threading.Barrier(2, timeout=10), threading.Barrier(2, timeout=10)
+
+    def leaf(item):
+        if item == 0:
+            started.wait()
+        met.wait()
+
+    def job(is_long):
+        return parallel_map(leaf, (0, 1)) if is_long else started.wait()
+
+    with threads(2):
+        assert parallel_map(job, (True, False))[0] == [None, None]
+
+
 def test_a_forked_process_works_without_its_parent_s_helpers():
     code = (
         "import os, sys, time\n"

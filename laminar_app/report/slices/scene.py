@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-from laminar_app.geometry import Cortex, Grid
+from laminar_app.geometry import Cortex, Grid, transform_points
 
 # A longer axis is shown with every second voxel, or third.
 _MOST_VOXELS = 512
@@ -57,10 +57,11 @@ class Scene:
             return None if values is None else apply_orientation(values, turn)[tuple(window)]
 
         def outline(region: Outline) -> Outline:
-            places = grid.to_voxel(self.grid.to_world(region.voxels))
-            whole = np.rint(places).astype(np.int32)
-            kept = (np.abs(places - whole) < 0.01) & (whole >= 0) & (whole < grid.shape)
-            return replace(region, voxels=whole[kept.all(axis=1)])
+            places = transform_points(np.linalg.inv(to_old), region.voxels)
+            whole, kept = np.rint(places).astype(np.int32), np.ones(len(places), bool)
+            for exact, index, size in zip(places.T, whole.T, grid.shape, strict=True):
+                kept &= (np.abs(exact - index) < 0.01) & (index >= 0) & (index < size)
+            return replace(region, voxels=whole.compress(kept, 0))
 
         return replace(
             self,
