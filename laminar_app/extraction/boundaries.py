@@ -8,13 +8,14 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from laminar_app.compute import kernel
+from laminar_app.compute import kernel, unsigned
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.geometry.coverage import coverage
 from laminar_app.layering.depth import DepthModel
 from laminar_app.layering.layers import Layers
 
 _POINT_SPACING = 0.25  # mm
+_AT_ONCE = 16
 
 
 class Boundaries(Protocol):
@@ -102,6 +103,7 @@ def _sweep(
     `corners` and their `moves` are (N, 3). Lengths are in cells. `shares` has the first axis last.
     """
     depth, height, width = shares.shape
+    cells, flat = np.empty(_AT_ONCE, np.int32), shares.reshape(-1)
     start, u, v, move = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
     for face in range(len(faces)):
         a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
@@ -120,17 +122,22 @@ def _sweep(
                 continue
             cuts = int(longest / spacing) + 1
             step = 1 / cuts
-            for row in range(cuts):
-                for column in range(cuts):
+            part = np.float32(volume * step * step)
+            (i0, j0, k0), (ui, uj, uk), (vi, vj, vk) = start, u, v
+            # Cells are found for a fixed number of points at a time, by vector instructions.
+            for first in range(0, cuts * cuts, _AT_ONCE):
+                for n in range(_AT_ONCE):
                     # The centres of cuts² equal triangles: half of a square, folded over.
-                    s, t = (row + 1 / 3) * step, (column + 1 / 3) * step
-                    if row + column >= cuts:
-                        s, t = 1 - s, 1 - t
-                    i = start[0] + s * u[0] + t * v[0]
-                    j = start[1] + s * u[1] + t * v[1]
-                    k = start[2] + s * u[2] + t * v[2]
-                    if 0 <= i < width and 0 <= j < height and 0 <= k < depth:
-                        shares[int(k), int(j), int(i)] += volume * step * step
+                    row = np.floor((first + n + 0.5) * step)
+                    s, t = (row + 1 / 3) * step, (first + n - row * cuts + 1 / 3) * step
+                    s, t = (1 - s, 1 - t) if s + t > 1 else (s, t)
+                    i, j, k = i0 + s * ui + t * vi, j0 + s * uj + t * vj, k0 + s * uk + t * vk
+                    inside = (min(i, j, k) >= 0) & (i < width) & (j < height) & (k < depth)
+                    cell = np.floor(i) + width * (np.floor(j) + height * np.floor(k))
+                    cells[n] = np.int32(cell if inside else -1.0)
+                for n in range(min(_AT_ONCE, cuts * cuts - first)):
+                    if cells[n] >= 0:
+                        flat[unsigned(cells[n])] += part
 
 
 @dataclass(frozen=True, eq=False)
