@@ -49,9 +49,8 @@ def _unexplained(
 
     def smoothed(own: np.ndarray) -> np.ndarray:
         volume = box.grid.volume(local, own.astype(np.float32)).T
-        return ndimage.gaussian_filter(volume, sigmas[::-1], mode="constant", truncate=2.5).ravel()[
-            local
-        ]
+        blurred = ndimage.gaussian_filter(volume, sigmas[::-1], mode="constant", truncate=2.5)
+        return blurred.ravel()[local]
 
     gain, trust = np.ones(len(values)), np.ones(len(values))
     for _ in range(2):  # the second time, without the outliers of the first

@@ -17,8 +17,7 @@ DATA = np.random.default_rng(0).integers(0, 900, (5, 6, 7, 9)).astype(np.float32
 
 def read(path):
     image = open_image(path)
-    blocks = [block.copy() for block in image.blocks()]
-    return np.concatenate(blocks).T.reshape((*image.grid.shape, -1), order="F")
+    return np.concatenate(list(image.blocks())).T.reshape((*image.grid.shape, -1), order="F")
 
 
 def with_header(path, data=DATA, **fields):

@@ -10,12 +10,16 @@ from laminar_app.io import store
 from laminar_app.io.derivatives import Derivatives, Writer
 
 
-def test_values_come_back_as_they_were(tmp_path):
+@pytest.mark.parametrize("saved", [True, False])
+def test_values_come_back_as_they_were(tmp_path, saved):
     table = pd.DataFrame({"name": ["a", None], "size": [1, 2], "kept": [True, False]})
     volume = np.asfortranarray(np.arange(24, dtype="f4").reshape(2, 3, 4))
     plain = {("L", 1): [Path("a"), None, np.inf], "text": ("é",)}
-    store.save(tmp_path / "a", (Grid((2, 3, 4), np.eye(4)), table, volume, plain))
-    grid, table_again, volume_again, plain_again = store.load(tmp_path / "a")
+    store.save(tmp_path / "a", value := (Grid((2, 3, 4), np.eye(4)), table, volume, plain))
+    again = store.load(tmp_path / "a") if saved else store.copier(value)()
+    grid, table_again, volume_again, plain_again = again
+    assert volume_again.flags.f_contiguous
+    assert not np.shares_memory(volume_again, volume)
     assert grid.matches(Grid((2, 3, 4), np.eye(4)))
     pd.testing.assert_frame_equal(table_again, table)
     np.testing.assert_array_equal(volume_again, volume, strict=True)

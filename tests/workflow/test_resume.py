@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from laminar_app import Settings
+from laminar_app.io import store
 from laminar_app.io.dataset import Dataset
 from laminar_app.io.derivatives import Derivatives
 from laminar_app.io.images import Image
@@ -278,10 +279,11 @@ def test_a_series_is_decompressed_once_where_there_is_room(
     assert not list(tmp_path.glob("spool/*"))
 
 
+@pytest.mark.parametrize("in_the_cache", [False, True])
 def test_a_step_starts_while_the_last_is_written_but_writes_nothing_if_that_fails(
-    study, out, monkeypatch, capsys
+    study, out, monkeypatch, capsys, in_the_cache
 ):
-    layered, compute = threading.Event(), Layering.compute
+    layered, compute, save = threading.Event(), Layering.compute, store.save
 
     def layering(stage, job):
         layers = compute(stage, job)
@@ -293,7 +295,12 @@ def test_a_step_starts_while_the_last_is_written_but_writes_nothing_if_that_fail
         raise OSError(errno.EIO, "the disk broke")
 
     monkeypatch.setattr(Layering, "compute", layering)
-    monkeypatch.setattr(Register, "write", failing)
+    if in_the_cache:
+        monkeypatch.setattr(
+            store, "save", lambda at, v: (failing if ".registration." in at.name else save)(at, v)
+        )
+    else:
+        monkeypatch.setattr(Register, "write", failing)
     assert app(study, out, "--nprocs", 2) == 74
     assert "the disk broke" in capsys.readouterr().err
     assert {path.name.rpartition("_")[2].partition(".")[0] for path in results(out)} <= {

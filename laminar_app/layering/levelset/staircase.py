@@ -179,7 +179,7 @@ def _lift_onto_arcs(
     """How far to `lift` each point along its normal, within `room`, onto arcs with its neighbours.
 
     A chord of a circle is at right angles to the sum of the normals at its ends. Asking for that,
-    and not for flatness, keeps folds from shrinking.
+    and not for flatness, keeps folds from shrinking. `wanted`, `lift` and `spare` come as zeros.
     """
     count = len(sheet)
     for own in range(count):
