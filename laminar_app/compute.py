@@ -90,6 +90,11 @@ def summing_kernel(function: Function) -> Function:
     return kernel(function, fastmath={"reassoc"})
 
 
+@lean_kernel
+def wake_kernels() -> None:
+    """The first kernel of a process starts numba's runtime. This one can, beside other work."""
+
+
 class _Cores:
     """The cores that a call was given. All its nested work draws on the spare ones."""
 

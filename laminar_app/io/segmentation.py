@@ -60,8 +60,9 @@ def read_segmentation(
 
 def _read_labels(image: Image, tissue_labels: Sequence[int]) -> tuple[Segmentation, str]:
     labels = _whole_numbers(image)
-    counts = sum(np.bincount(labels[at], minlength=2**16) for at in spans(len(labels), _PIECE))
-    found = set(np.flatnonzero(counts).tolist())
+    pieces = spans(len(labels), _PIECE)
+    in_pieces = parallel_map(lambda at: np.flatnonzero(np.bincount(labels[at])), pieces)
+    found = set(np.concatenate(in_pieces).tolist())
     path, name = image.path, image.path.name.lower()
     volume = labels.reshape(image.grid.shape, order="F")
 
@@ -97,7 +98,8 @@ def _read_labels(image: Image, tissue_labels: Sequence[int]) -> tuple[Segmentati
     table[list(codes)] = list(codes.values())
     if tissue_labels:
         kind += " (white matter {}, grey matter {}, CSF {})".format(*tissue_labels)
-    tissues = table[labels].reshape(volume.shape, order="F")
+    tissues = np.empty(volume.shape, np.uint8, order="F")
+    parallel_map(lambda at: table.take(labels[at], out=tissues.ravel("F")[at], mode="clip"), pieces)
     is_right = volume >= 41 if codes is _RIBBON else None
     return Segmentation(image.grid, tissues, is_right=is_right), kind
 
@@ -128,10 +130,9 @@ def _whole_numbers(image: Image) -> np.ndarray:
 
 def _label_between(labels: np.ndarray, is_called_rim: bool) -> int:
     """Grey matter parts the other two tissues, so the labels that touch least are not grey."""
-    without = {
-        grey: touching_faces(labels, *(label for label in (1, 2, 3) if label != grey))
-        for grey in _CONVENTIONS
-    }
+    pairs = {1: (2, 3), 2: (1, 3), 3: (1, 2)}
+    counts = parallel_map(lambda pair: touching_faces(labels, *pair), pairs.values(), most=2)
+    without = dict(zip(pairs, counts, strict=True))
     other = min((1, 2), key=without.__getitem__)
     # A patch of cortex may well be drawn on a border between filled white matter and CSF.
     return other if without[3] > (50 if is_called_rim else 3) * without[other] else 3

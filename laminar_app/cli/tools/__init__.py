@@ -6,6 +6,7 @@ flags, and `run(arguments, progress)` imports and calls the workflow.
 
 import importlib
 import pkgutil
+import sys
 from collections.abc import Sequence
 
 from laminar_app._version import __version__
@@ -14,7 +15,8 @@ from laminar_app.cli.exits import exit_code_of
 from laminar_app.cli.options import Parser
 
 
-def build_parser() -> Parser:
+def build_parser(words: Sequence[str] | None = None) -> Parser:
+    """To save time, only the commands among the `words` get their flags, if any are given."""
     parser = Parser(
         prog="laminar-tools",
         description="Layer analysis on plain files, and helpers for running a study.",
@@ -26,7 +28,8 @@ def build_parser() -> Parser:
         text = module.__doc__ or ""
         command = commands.add_parser(entry.name, help=text.splitlines()[0], description=text)
         command.add_argument("-v", "--verbose", action="count", default=0, help="Say more.")
-        module.add_arguments(command)
+        if words is None or entry.name in words:
+            module.add_arguments(command)
         command.set_defaults(command=module.run)
     return parser
 
@@ -36,6 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int | None:
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser(sys.argv if argv is None else argv).parse_args(argv)
     with console(arguments.verbose > 0) as progress:
         return arguments.command(arguments, progress)

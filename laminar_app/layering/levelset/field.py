@@ -134,19 +134,22 @@ def solve_field(
     usual = float(np.median(to_white[beside_csf] + to_pial[beside_csf]))
     usual = max(usual, float(lattice.grid.voxel_sizes.min()) / 2)
 
-    parted = 0
+    buried = None
     if from_labels:
         buried = buried_pial_surface(lattice, white, nearest, to_white, to_pial, usual)
-        if parted := len(buried) // 2:
+        if buried:
             crossings = Crossings.join([crossings, buried])
             lattice.cut(crossings)
-            np.minimum(to_pial, _distances(lattice, buried)[0], out=to_pial)
     del nearest, white, pial
 
-    to_white[~reached] = to_pial[~reached] = usual / 2
-    parallel_map(
-        lambda guess: smooth_at(lattice, guess[0], guess[1], _GUESS_SMOOTHING * usual),
-        zip((to_white, to_pial), guessed, strict=True),
+    def settle(distance: np.ndarray, nodes: np.ndarray, added: Crossings | None = None) -> None:
+        if added:
+            np.minimum(distance, _distances(lattice, added)[0], out=distance)
+        distance[~reached] = usual / 2
+        smooth_at(lattice, distance, nodes, _GUESS_SMOOTHING * usual)
+
+    side_by_side(
+        partial(settle, to_white, guessed[0]), partial(settle, to_pial, guessed[1], buried)
     )
     thickness = np.maximum(to_white + to_pial, np.float32(0.01 * usual))
     position = np.clip(to_white / thickness, 1e-6, 1 - 1e-6)
@@ -170,7 +173,7 @@ def solve_field(
     thickness[~reached] = np.nan
     tissue[tuple(stranded.T)] = UNKNOWN
     lattice.index.mark(stranded, NOTHING)
-    repairs = Repairs(stranded=len(stranded), parted=parted)
+    repairs = Repairs(stranded=len(stranded), parted=len(buried or ()) // 2)
     return DepthField(
         lattice.grid, tissue, lattice.cells, lattice.index,
         position, thickness, normals, flare, usual, repairs,

@@ -106,7 +106,8 @@ class Lattice:
         def connect(piece: slice) -> None:
             for axis, along in enumerate(np.unravel_index(flat[piece], padded.shape, order="F")):
                 cells[piece, axis] = along + origin[axis]
-            neighbours[piece] = box[flat[piece, None] + strides]
+            for face, stride in enumerate(strides):
+                neighbours[piece, face] = box.take(flat[piece] + stride)
 
         parallel_map(connect, spans(len(flat), PIECE))
         return cls(grid, cells, neighbours, NodeIndex(origin, box.reshape(padded.shape, order="F")))
@@ -168,17 +169,26 @@ def diffuse(
     (1, K) if all share them. K is 4 or 6. Negative neighbours are absent.
     """
     spare = np.empty_like(values)
+
+    def step(piece: slice) -> None:
+        _diffusion_step(values, neighbours, rates, piece.start, piece.stop, spare)
+
     for _ in range(steps):
-        _diffusion_step(values, neighbours, rates, spare)
+        parallel_map(step, spans(len(values), PIECE))
         values, spare = spare, values
     return values
 
 
 @kernel
 def _diffusion_step(
-    values: np.ndarray, neighbours: np.ndarray, rates: np.ndarray, result: np.ndarray
+    values: np.ndarray,
+    neighbours: np.ndarray,
+    rates: np.ndarray,
+    start: int,
+    stop: int,
+    result: np.ndarray,
 ) -> None:
-    for node in range(len(values)):
+    for node in range(max(start, 0), stop):  # so that no index is tested for its sign
         row, here = unsigned(min(node, len(rates) - 1)), values[node]
         change = np.float32(0)
         for side in range(0, 6, 2):  # a fixed count is unrolled

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminar_app.compute import in_batches, side_by_side, spans
+from laminar_app.compute import in_batches, side_by_side, spans, wake_kernels
 from laminar_app.errors import DataError
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.io.derivatives import Writer
@@ -60,7 +60,9 @@ class SegmentedCortex:
 
     @classmethod
     def read(cls, sources: Sequence[Path | Image], options: DivisionSettings) -> "SegmentedCortex":
-        segmentation, kind = read_segmentation(sources, options.tissue_labels)
+        (segmentation, kind), _ = side_by_side(
+            lambda: read_segmentation(sources, options.tissue_labels), wake_kernels
+        )
         path = sources[0].path if isinstance(sources[0], Image) else sources[0]
         try:
             field = field_from_segmentation(segmentation, options.depth)
