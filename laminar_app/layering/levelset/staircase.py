@@ -54,7 +54,7 @@ def find_crossings(segmentation: Segmentation, lattice: Lattice, outer: OpenFace
             lambda own: _smooth_sheet(
                 lattice, crossings.where(own), own.start, is_free[own], sigma
             ),
-            (slice(0, len(white)), slice(len(white), count)),
+            (slice(len(white), count), slice(0, len(white))),  # the larger first, as a rule
         )
     return crossings
 
