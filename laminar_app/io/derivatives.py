@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from filelock import FileLock
 
 from laminar_app._version import __version__
 from laminar_app.errors import DataError, OutputError
@@ -22,8 +21,9 @@ from laminar_app.io.dataset import DESCRIPTION, PIPELINE
 from laminar_app.io.index import BidsFile, natural_order
 from laminar_app.io.text import read_json, read_text
 
-if TYPE_CHECKING:  # it takes a third of a second to import, and layering needs none of it
+if TYPE_CHECKING:  # they are slow to import, and layering needs neither
     import pandas as pd
+    from filelock import FileLock
 
 FORMAT_VERSION = 1
 # Columns of names, which stay text even where they look like numbers.
@@ -161,6 +161,8 @@ class Derivatives:
 
     def lock(self, name: str) -> FileLock:
         """The system releases it when its holder dies."""
+        from filelock import FileLock
+
         return FileLock(make_folder(self.private) / f"{name}.lock")
 
     def ignore(self, line: str) -> None:

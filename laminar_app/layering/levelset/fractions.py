@@ -27,6 +27,7 @@ PartialVolume = Literal["oriented", "isotropic"]
 _SLAB_VOXELS = 2**21
 _SMALL = 1 / 8  # half a voxel's diagonal, as a share of the thickness
 _MOST_CELLS = 64  # along one axis of a voxel
+_FACTS = 10  # numbers that are kept of a cell until it is cut
 
 
 class Warp(Protocol):
@@ -124,7 +125,7 @@ def cut_voxels(
         _cut_voxels(
             points, offsets, edges, table, radius, own_grid, bounds,
             tissue, np.array(field.grid.shape), sizes, lookup, columns,
-            fractions[piece], depth[piece], known[piece],
+            np.empty((len(offsets), _FACTS)), fractions[piece], depth[piece], known[piece],
         )  # fmt: skip
 
     parallel_map(cut, spans(len(voxels), max(PIECE * 4 // len(offsets), 1)))
@@ -244,6 +245,7 @@ def _cut_voxels(
     sizes: np.ndarray,
     lookup: tuple,
     columns: tuple,
+    facts: np.ndarray,
     fractions: np.ndarray,
     depth: np.ndarray,
     known: np.ndarray,
@@ -251,7 +253,7 @@ def _cut_voxels(
     last = len(bounds) - 1
     for voxel in range(len(points)):
         depth[voxel] = np.nan
-        cells, scale = 0, 1
+        cells, to_cut, scale = 0, 0, 1
         for cell in range(-1, len(offsets)):  # the voxel's own centre comes first
             x, y, z = points[voxel, 0], points[voxel, 1], points[voxel, 2]
             if cell >= 0:
@@ -274,11 +276,9 @@ def _cut_voxels(
                     continue
                 scale = 2
             cells += 1
-            pure = 0 if label == WHITE else last + 1
             if thickness == 0:
-                fractions[voxel, pure] += 1
+                fractions[voxel, 0 if label == WHITE else last + 1] += 1
                 continue
-
             first = abs(nx * edges[0, 0] + ny * edges[1, 0] + nz * edges[2, 0])
             second = abs(nx * edges[0, 1] + ny * edges[1, 1] + nz * edges[2, 1])
             third = abs(nx * edges[0, 2] + ny * edges[1, 2] + nz * edges[2, 2])
@@ -286,14 +286,26 @@ def _cut_voxels(
             low, high = min(max(level - reach, 0.0), 1.0), level + reach
             low -= flare * low * (1 - low)
             high -= flare * high * (1 - high) if 0 < high < 1 else 0.0
+            buried, code = 1.0 * is_buried, 1.0 * label
+            own = level, thickness, flare, first, second, third, low, high, buried, code
+            for fact in range(_FACTS):
+                facts[to_cut, fact] = own[fact]
+            to_cut += 1
+            if scale > 1:
+                break
+
+        # A loop of its own, so that the processor can look up several columns at a time above.
+        for cell in range(to_cut):
+            level, thickness, flare, first, second, third, low, high, buried, code = facts[cell]
+            pure = 0 if code == WHITE else last + 1
             taken = 0.0
             for bound in range(last + 2):
                 share = 1.0
                 if bound <= last:
                     wanted = bounds[bound]
-                    if wanted < low or (is_buried and bound == 0):
+                    if wanted < low or (buried and bound == 0):
                         continue
-                    if wanted < high and not (is_buried and bound == last):
+                    if wanted < high and not (buried and bound == last):
                         root = np.sqrt((1 - flare) ** 2 + 4 * flare * wanted)
                         height = 2 * wanted / max(1 - flare + root, 1e-12) - level
                         height *= thickness / scale
@@ -304,13 +316,11 @@ def _cut_voxels(
                             row = min(int(at), len(table) - 2)
                             share = table[row] + (at - row) * (table[row + 1] - table[row])
                 # Where white matter touches CSF, each keeps its own voxel.
-                is_outside = label != GREY and (bound == 0 or bound > last)
+                is_outside = code != GREY and (bound == 0 or bound > last)
                 fractions[voxel, pure if is_outside else bound] += max(share - taken, 0.0)
                 taken = share
                 if taken >= 1:
                     break
-            if scale > 1:
-                break
         known[voxel] = cells * scale**3 / len(offsets)
         if cells > 1:
             for column in range(last + 2):

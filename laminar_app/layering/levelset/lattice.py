@@ -163,10 +163,10 @@ def _cut(
 def diffuse(
     values: np.ndarray, neighbours: np.ndarray, rates: np.ndarray, steps: int
 ) -> np.ndarray:
-    """Smooth (N,) float32 `values`, which are used up, over a graph of (N, K) int32 `neighbours`.
+    """Smooth (N,) float32 `values`, which are used up, over a graph of (N, 6) int32 `neighbours`.
 
-    In each step a value moves towards its neighbours by the float32 `rates`, which are (N, K), or
-    (1, K) if all share them. K is 4 or 6. Negative neighbours are absent.
+    In each step a value moves towards its neighbours by the float32 `rates`, which are (N, 6), or
+    (1, 6) if all share them. Negative neighbours are absent.
     """
     spare = np.empty_like(values)
 
@@ -191,12 +191,11 @@ def _diffusion_step(
     for node in range(max(start, 0), stop):  # so that no index is tested for its sign
         row, here = unsigned(min(node, len(rates) - 1)), values[node]
         change = np.float32(0)
-        for side in range(0, 6, 2):  # a fixed count is unrolled
-            if side < rates.shape[1]:
-                back, ahead = neighbours[node, side], neighbours[node, side + 1]
-                change += rates[row, side] * (
-                    values[unsigned(back if back >= 0 else node)] - here
-                ) + rates[row, side + 1] * (values[unsigned(ahead if ahead >= 0 else node)] - here)
+        for side in range(0, 6, 2):
+            back, ahead = neighbours[node, side], neighbours[node, side + 1]
+            one = values[unsigned(back if back >= 0 else node)] - here
+            other = values[unsigned(ahead if ahead >= 0 else node)] - here
+            change += rates[row, side] * one + rates[row, side + 1] * other
         result[node] = here + change
 
 

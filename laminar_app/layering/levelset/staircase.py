@@ -14,7 +14,6 @@ from laminar_app.layering.levelset.lattice import (
     Crossings,
     Lattice,
     OpenFaces,
-    diffuse,
     normalise,
 )
 from laminar_app.layering.levelset.segmentation import CSF, WHITE, Segmentation
@@ -96,21 +95,21 @@ def _smooth_sheet(
 
     # The area vectors of a staircase add up to those of its surface.
     outwards = STEPS.take(crossings.faces, 0).astype(np.float32)
-    normals = np.array(
-        parallel_map(lambda axis: diffuse(outwards[:, axis].copy(), sheet, rates, steps), range(3))
-    )
+    normals, spare = outwards.copy(), np.empty_like(outwards)
+    for _ in range(steps):
+        _smooth_vectors(sheet, rates, normals, spare)
+        normals, spare = spare, normals
     # Round a lone voxel they cancel, and each face has to speak for itself.
-    lost = np.einsum("in,in->n", normals, normals) < 0.01
-    normals[:, lost] = outwards[lost].T
-    normalise(normals)
-    crossings.normals[:] = normals.T
+    lost = np.einsum("ni,ni->n", normals, normals) < 0.01
+    normals[lost] = outwards[lost]
+    normalise(normals.T)
+    crossings.normals[:] = normals
 
     spans = np.einsum("ni,ni->n", outwards * sizes.astype(np.float32), crossings.normals)
     room = np.where(is_free, spans.clip(0) / 2, np.float32(0))
     points = lattice.points(crossings)
     wanted, lift, spare = np.zeros((3, len(sheet)), np.float32)
-    linked = np.maximum(sheet, 0).view(np.uint32)  # an absent link has no rate
-    _lift_onto_arcs(linked, rates, points, crossings.normals, room, steps, wanted, lift, spare)
+    _lift_onto_arcs(sheet, rates, points, crossings.normals, room, steps, wanted, lift, spare)
     np.add(crossings.reach, lift / spans.clip(1e-12), out=crossings.reach)
 
 
@@ -119,11 +118,11 @@ def _link_faces(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Laplacian of the sheet of faces. It also marks the crossings at which the sheet ends.
 
-    Returns the (C, 4) crossings whose faces share an edge with each one's, or NOTHING, and the
-    float32 weights of those links in 1/mm².
+    Returns the (C, 4) crossings whose faces share an edge with each one's, and the float32 weights
+    of those links in 1/mm². An absent link has no weight.
     """
     widths = np.repeat(lattice.grid.voxel_sizes, 2).astype(np.float32)
-    sheet = np.full((len(crossings), 4), NOTHING, np.int32)
+    sheet = np.zeros((len(crossings), 4), np.uint32)
     rates = np.zeros((len(crossings), 4), np.float32)
     _link(
         lattice.neighbours, crossings.nodes, crossings.faces, first, widths,
@@ -162,6 +161,22 @@ def _link(
             if edge % 2 and was_open != (entry == NOTHING):
                 is_last[own] = True
             was_open = entry == NOTHING
+
+
+@lean_kernel
+def _smooth_vectors(
+    sheet: np.ndarray, rates: np.ndarray, vectors: np.ndarray, result: np.ndarray
+) -> None:
+    """One step of diffusion of (C, 3) `vectors`."""
+    for own in range(len(sheet)):
+        x, y, z = vectors[own, 0], vectors[own, 1], vectors[own, 2]
+        dx = dy = dz = np.float32(0)
+        for edge in range(4):
+            other, rate = sheet[own, edge], rates[own, edge]
+            dx += rate * (vectors[other, 0] - x)
+            dy += rate * (vectors[other, 1] - y)
+            dz += rate * (vectors[other, 2] - z)
+        result[own, 0], result[own, 1], result[own, 2] = x + dx, y + dy, z + dz
 
 
 @lean_kernel

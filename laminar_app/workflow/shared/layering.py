@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from laminar_app.compute import in_batches, side_by_side, spans, wake_kernels
+from laminar_app.compute import side_by_side, spans, wake_kernels
 from laminar_app.errors import DataError
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.io.derivatives import Writer
@@ -148,19 +147,15 @@ def _fraction_slabs(layers: Layers) -> Iterator[np.ndarray]:
     """The fraction volumes, a few slices at a time: at 0.25 mm a whole one takes a gigabyte."""
     width, height, slices = layers.grid.shape
     plane = width * height
-
-    def make(piece: tuple[int, slice]) -> np.ndarray:
-        tissue, slab = piece
-        values = np.zeros((width, height, slab.stop - slab.start), np.float32, order="F")
-        if tissue in (0, layers.count + 1):
-            values[:] = layers.white_side[:, :, slab] == (tissue == 0)
-        rows = slice(*np.searchsorted(layers.voxels, [plane * slab.start, plane * slab.stop]))
-        flat = values.ravel(order="F")
-        flat[layers.voxels[rows] - plane * slab.start] = layers.fractions[rows, tissue]
-        return values
-
-    slabs = spans(slices, max(_SLAB_VOXELS // plane, 1))
-    return in_batches(make, product(range(layers.count + 2), slabs))
+    for tissue in range(layers.count + 2):
+        for slab in spans(slices, max(_SLAB_VOXELS // plane, 1)):
+            values = np.zeros((width, height, slab.stop - slab.start), np.float32, order="F")
+            if tissue in (0, layers.count + 1):
+                values[:] = layers.white_side[:, :, slab] == (tissue == 0)
+            rows = slice(*np.searchsorted(layers.voxels, [plane * slab.start, plane * slab.stop]))
+            flat = values.ravel(order="F")
+            flat[layers.voxels[rows] - plane * slab.start] = layers.fractions[rows, tissue]
+            yield values
 
 
 def write_boundaries(cortex: Cortex, options: DivisionSettings, out: Writer, **fields: str) -> None:
