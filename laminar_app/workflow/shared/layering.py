@@ -59,9 +59,10 @@ class SegmentedCortex:
 
     @classmethod
     def read(cls, sources: Sequence[Path | Image], options: DivisionSettings) -> "SegmentedCortex":
-        (segmentation, kind), _ = side_by_side(
+        read, _ = side_by_side(
             lambda: read_segmentation(sources, options.tissue_labels), wake_kernels
         )
+        segmentation, kind = read
         path = sources[0].path if isinstance(sources[0], Image) else sources[0]
         try:
             field = field_from_segmentation(segmentation, options.depth)
