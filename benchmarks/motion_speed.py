@@ -3,12 +3,13 @@
     python benchmarks/motion_speed.py [--volumes 60] [--data ../shared/data] [--keep DIR]
 
 Both read gzipped NIfTI on two cores, and niimath is spared compressing its output.
-Six simulated poses take turns, each time with new noise (tSNR 20). ANTsPy, if it is installed,
-corrects the first six volumes only.
+Six simulated poses take turns, each time with new noise (tSNR 20). A peer is run if it is
+installed. ANTsPy corrects the first six volumes only.
 """
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -101,15 +102,9 @@ def main() -> None:
         for n, path in paths.items():  # the first also compiles the kernels, if need be
             tool = (sys.executable, "-c", TOOL, "motion", "--image", path, "--out", folder)
             timed(f"laminar-tools motion, {n} volumes", *tool)
-        timed(
-            f"niimath -moco, {count} volumes",
-            "niimath",
-            paths[count],
-            "-gz",
-            0,
-            "-moco",
-            folder / "n.nii",
-        )
+        if shutil.which("niimath"):
+            peer = ("niimath", paths[count], "-gz", 0, "-moco", folder / "n.nii")
+            timed(f"niimath -moco, {count} volumes", *peer)
         found = read_itk_series(next(folder.glob(f"{count}_from-orig*.txt")))
         errors = slab.errors(found, np.resize(motions, found.shape))
         print(f"laminar-tools motion: a mean error of {errors.mean():.4f} mm")
