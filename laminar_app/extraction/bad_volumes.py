@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from laminar_app.compute import summing_kernel
+from laminar_app.geometry.masks import grow
 
 NOISE, BRIGHT, LOST, SPOILT = "noise", "not steady", "lost", "spoilt"
 REASONS = {
@@ -204,12 +205,9 @@ def _interior_signs(volume: np.ndarray) -> np.ndarray | None:
         return None
     sizes = np.abs(volume)
     for edge in range(_EDGE, -1, -1):
-        interior = has_data.copy()
-        for axis in np.flatnonzero(np.array(volume.shape) > 4 * edge):
-            along = np.moveaxis(interior, axis, 0)
-            for _ in range(edge):
-                along[1:-1] &= along[:-2] & along[2:]
-                along[0] = along[-1] = False
+        empty = np.pad(~has_data, 1, constant_values=True)
+        grow(empty, [edge if size > 4 * edge else 0 for size in volume.shape])
+        interior = ~empty[1:-1, 1:-1, 1:-1]
         if sizes.sum(where=interior, dtype=float) >= 0.2 * sizes.sum(where=has_data, dtype=float):
             break
     signs = 2 * np.random.default_rng(1).integers(0, 2, volume.shape, np.int8) - 1

@@ -35,7 +35,7 @@ def imaged(draw: Draw, acquisition: Acquisition, series: Grid, voxels: np.ndarra
     cells = np.array([_cells_per_voxel(axis, resampled) for axis in acquisition.axes])
 
     def image_tile(members: np.ndarray) -> np.ndarray:
-        own = places.T.take(members, axis=1)
+        own = np.ascontiguousarray(places.take(members, 0).T)
         low = np.floor(own.min(axis=1)).astype(int) - resampled
         high = np.ceil(own.max(axis=1)).astype(int) + resampled
         firsts, matrices = zip(

@@ -8,6 +8,7 @@ from scipy import ndimage
 from laminar_app.extraction.box import Box
 from laminar_app.extraction.design import Design
 from laminar_app.extraction.summary import Summary
+from laminar_app.geometry.masks import grow
 
 # In robust standard deviations. A vein starts at a clear outlier and takes in doubtful neighbours.
 CLEAR, DOUBTFUL = 3.5, 1.5
@@ -34,10 +35,7 @@ def find_veins(design: Design, summary: Summary, signs: Collection[str]) -> np.n
         clear |= excess > CLEAR * spread
         doubtful |= excess > DOUBTFUL * spread
     beside = box.grid.volume(local, clear)
-    for axis in range(3):  # several times as fast as SciPy's dilation
-        along = np.moveaxis(beside, axis, 0)
-        along[1:] |= along[:-1]
-        along[:-1] |= along[1:]
+    grow(beside, (1, 1, 1))
     return doubtful & beside.ravel(order="F")[local]
 
 

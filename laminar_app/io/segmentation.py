@@ -98,8 +98,9 @@ def _read_labels(image: Image, tissue_labels: Sequence[int]) -> tuple[Segmentati
     table[list(codes)] = list(codes.values())
     if tissue_labels:
         kind += " (white matter {}, grey matter {}, CSF {})".format(*tissue_labels)
-    tissues = np.empty(volume.shape, np.uint8, order="F")
-    parallel_map(lambda at: table.take(labels[at], out=tissues.ravel("F")[at], mode="clip"), pieces)
+    flat = np.empty(len(labels), np.uint8)
+    parallel_map(lambda at: table.take(labels[at], out=flat[at], mode="clip"), pieces)
+    tissues = flat.reshape(volume.shape, order="F")
     is_right = volume >= 41 if codes is _RIBBON else None
     return Segmentation(image.grid, tissues, is_right=is_right), kind
 

@@ -12,6 +12,7 @@ import numpy as np
 from laminar_app.compute import inline_kernel, lean_kernel, parallel_map, spans, unsigned
 from laminar_app.errors import DataError
 from laminar_app.geometry import Grid, transform_points
+from laminar_app.geometry.masks import grow
 from laminar_app.layering.layers import LEAST_GREY, Layers, band
 from laminar_app.layering.levelset.cut import (
     bounding_radius,
@@ -84,12 +85,7 @@ def voxels_near_cortex(field: DepthField, grid: Grid, warp: Warp | None = None) 
         near[tuple(field.cells.T)] = True
     else:
         parallel_map(mark, spans(len(field.cells), PIECE))
-    for axis in range(3):
-        along = np.moveaxis(near, axis, 0)
-        for _ in range(min(margin[axis], grid.shape[axis])):
-            before = along.copy(order="K")
-            along[1:] |= before[:-1]
-            along[:-1] |= before[1:]
+    grow(near, margin)
     return np.flatnonzero(near.T)
 
 

@@ -7,7 +7,7 @@ or below. Where the cortex lies nearly in the slices, most of its surface is the
 import numpy as np
 
 from laminar_app.layering.levelset.lattice import STEPS, Lattice, OpenFaces
-from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE, labels_at
+from laminar_app.layering.levelset.segmentation import CSF, UNKNOWN, WHITE
 
 # A gap is in one surface if the other has no more than this share of the border around it.
 _STRAY = 0.1
@@ -30,7 +30,7 @@ def close_gaps(tissue: np.ndarray, lattice: Lattice, outer: OpenFaces) -> tuple[
 
     def contacts(cells: np.ndarray) -> np.ndarray:
         """(2, gaps) faces that each gap's `cells` share sideways with white matter and with CSF."""
-        labels = labels_at(tissue, cells[:, None] + STEPS, outside=UNKNOWN) * is_sideways
+        labels = _labels_at(tissue, cells[:, None] + STEPS) * is_sideways
         return np.array([np.bincount(gap, (labels == t).sum(axis=1), count) for t in (WHITE, CSF)])
 
     in_plane = contacts(beyond)
@@ -39,6 +39,13 @@ def close_gaps(tissue: np.ndarray, lattice: Lattice, outer: OpenFaces) -> tuple[
     closed = tissue.copy(order="F")
     closed[tuple(beyond.T)] = np.select(list(is_closed), [WHITE, CSF], UNKNOWN)[gap]
     return closed, len(np.unique(voxels[is_closed.any(axis=0)[gap]]))
+
+
+def _labels_at(tissue: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The 3D `tissue` at (..., 3) voxel indices, and UNKNOWN beyond it."""
+    given = np.moveaxis(cells, -1, 0)
+    inside = [along.clip(0, size - 1) for along, size in zip(given, tissue.shape, strict=True)]
+    return np.where(np.equal(inside, given, order="C").all(axis=0), tissue[tuple(inside)], UNKNOWN)
 
 
 def _connected(cells: np.ndarray) -> tuple[int, np.ndarray]:

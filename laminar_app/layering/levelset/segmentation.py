@@ -45,13 +45,6 @@ def touching_faces(tissue: np.ndarray, first: int, second: int) -> int:
     return count
 
 
-def labels_at(tissue: np.ndarray, cells: np.ndarray, outside: int) -> np.ndarray:
-    """The 3D `tissue` at (..., 3) voxel indices, and `outside` for those beyond it."""
-    given = np.moveaxis(cells, -1, 0)
-    inside = [along.clip(0, size - 1) for along, size in zip(given, tissue.shape, strict=True)]
-    return np.where(np.equal(inside, given, order="C").all(axis=0), tissue[tuple(inside)], outside)
-
-
 def fill_behind_borders(tissue: np.ndarray, open_voxels: np.ndarray) -> np.ndarray:
     """A copy of `tissue` in which white matter and CSF reach on into the unlabelled voxels.
 

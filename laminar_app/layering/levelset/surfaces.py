@@ -75,17 +75,14 @@ def field_from_surfaces(cortex: Cortex, grid: Grid, depth: Depth) -> DepthField 
     if exits.is_pial.all() or not exits.is_pial.any():
         return None
     tissue = np.asfortranarray(is_grey * np.uint8(GREY))
-    beyond = (lattice.cells[exits.nodes] + STEPS[exits.faces]).T
+    beyond = lattice.across(exits.nodes, exits.faces).T
     outside = ~is_grey[tuple(beyond)]
     tissue[tuple(beyond[:, outside])] = np.where(exits.is_pial[outside], CSF, WHITE)
     # An edge that only one end sees cut, where banks overlap, must not lead back either.
     lattice.neighbours[lattice.index(beyond.T[~outside]), exits.faces[~outside] ^ 1] = NOTHING
     lattice.cut(exits)
 
-    nodes, faces = np.nonzero(lattice.neighbours == NOTHING)
-    ends = np.ravel_multi_index(
-        tuple((lattice.cells[nodes] + STEPS[faces]).T), fine.shape, mode="clip", order="F"
-    )
+    ends = lattice.open_faces().beyond
     ends = ends[tissue.ravel(order="F")[ends] == 0]
     return solve_field(lattice, exits, fill_behind_borders(tissue, ends), depth)
 

@@ -28,7 +28,10 @@ class Job:
     upstream: list[tuple[type["Stage"], Unit]]
     fetch: Callable[[type["Stage"], Unit], Any]
     blocks: Callable[[Run], Iterator[np.ndarray]]
-    """A run's series, as consecutive (volumes, voxels) float32 arrays in flat voxel order."""
+    """A run's series, as consecutive (volumes, voxels) float32 arrays in flat voxel order.
+
+    A block is only valid until the next is asked for.
+    """
     scratch: Path
     """A folder on the work disk, for unnamed temporary files."""
     warnings: list[str] = field(default_factory=list)
