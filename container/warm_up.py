@@ -159,7 +159,7 @@ def uncompiled() -> list[str]:
             for member in vars(importlib.import_module(module.name)).values()
             if isinstance(member, Dispatcher)
             and not member.signatures
-            and member.targetoptions.get("inline") != "always"
+            and not member.targetoptions.get("forceinline")
         }
     )
 

@@ -73,8 +73,8 @@ def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
 
 
 def inline_kernel(function: Function) -> Function:
-    """A small kernel that is pasted into the kernels that call it."""
-    return kernel(function, inline="always")
+    """A small `lean_kernel` that is pasted into the kernels that call it."""
+    return kernel(function, forceinline=True, _nrt=False)
 
 
 def lean_kernel(function: Function) -> Function:
