@@ -8,14 +8,10 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from laminar_app.compute import kernel, unsigned
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.geometry.coverage import coverage
 from laminar_app.layering.depth import DepthModel
 from laminar_app.layering.layers import Layers
-
-_POINT_SPACING = 0.25  # mm
-_AT_ONCE = 16
 
 
 class Boundaries(Protocol):
@@ -55,16 +51,9 @@ class MeshBoundaries:
         used = np.zeros(len(self.cortex), bool)
         used[faces] = True
         faces, normals = (np.cumsum(used, dtype=np.int32) - 1)[faces], self._normals[used]
-        normals = normals @ grid.world_to_voxel[:3, :3].T
-        sign = np.sign(np.linalg.det(grid.affine))
-        spacing = min(_POINT_SPACING / grid.voxel_sizes.min(), 0.7)
-        for surface in self._surfaces[:, used]:
-            exact = coverage(Mesh(surface, faces), grid).astype(np.float32)
+        for surface in self._surfaces.compress(used, axis=1):
             for shift in shifts:
-                shares = exact.copy(order="F")
-                if shift:
-                    corners = grid.to_voxel(surface) + 0.5
-                    _sweep(corners, shift * normals, faces, sign, spacing, shares.T)
+                shares = coverage(Mesh(surface + shift * normals, faces), grid, np.float32)
                 # Banks that overlap would count twice.
                 yield np.clip(shares, 0, 1, out=shares)
 
@@ -81,63 +70,14 @@ class MeshBoundaries:
 
     def _faces_shading(self, grid: Grid, margin: float) -> np.ndarray:
         """A face shades the cells before it along the first axis, and no others."""
-        white, pial = grid.to_voxel(self.cortex.white), grid.to_voxel(self.cortex.pial)
-        room = 1 + margin / grid.voxel_sizes
-        before = np.maximum(white, pial) < -room
-        beyond = (np.minimum(white, pial) > grid.shape + room)[:, 1:]
-        sides = np.packbits(np.hstack([before, beyond]), axis=1)[:, 0][self.cortex.faces]
-        return self.cortex.faces[sides[:, 0] & sides[:, 1] & sides[:, 2] == 0]
-
-
-@kernel
-def _sweep(
-    corners: np.ndarray,
-    moves: np.ndarray,
-    faces: np.ndarray,
-    sign: float,
-    spacing: float,
-    shares: np.ndarray,
-) -> None:
-    """Add the signed volume that the faces sweep, as many points: far quicker than cutting it.
-
-    `corners` and their `moves` are (N, 3). Lengths are in cells. `shares` has the first axis last.
-    """
-    depth, height, width = shares.shape
-    cells, flat = np.empty(_AT_ONCE, np.int32), shares.reshape(-1)
-    start, u, v, move = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
-    for face in range(len(faces)):
-        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
-        for way in (0.21, 0.79):  # Gauss's two points
-            for x in range(3):
-                start[x] = corners[a, x] + way * moves[a, x]
-                u[x] = corners[b, x] + way * moves[b, x] - start[x]
-                v[x] = corners[c, x] + way * moves[c, x] - start[x]
-                move[x] = (moves[a, x] + moves[b, x] + moves[c, x]) / 3
-            volume = longest = 0.0
-            for x in range(3):
-                y, z = (x + 1) % 3, (x + 2) % 3
-                volume += sign * move[x] * (u[y] * v[z] - u[z] * v[y]) / 4
-                longest = max(longest, abs(u[x]), abs(v[x]), abs(u[x] - v[x]))
-            if start[0] - longest >= width:
-                continue
-            cuts = int(longest / spacing) + 1
-            step = 1 / cuts
-            part = np.float32(volume * step * step)
-            (i0, j0, k0), (ui, uj, uk), (vi, vj, vk) = start, u, v
-            # Cells are found for a fixed number of points at a time, by vector instructions.
-            for first in range(0, cuts * cuts, _AT_ONCE):
-                for n in range(_AT_ONCE):
-                    # The centres of cuts² equal triangles: half of a square, folded over.
-                    row = np.floor((first + n + 0.5) * step)
-                    s, t = (row + 1 / 3) * step, (first + n - row * cuts + 1 / 3) * step
-                    s, t = (1 - s, 1 - t) if s + t > 1 else (s, t)
-                    i, j, k = i0 + s * ui + t * vi, j0 + s * uj + t * vj, k0 + s * uk + t * vk
-                    inside = (min(i, j, k) >= 0) & (i < width) & (j < height) & (k < depth)
-                    cell = np.floor(i) + width * (np.floor(j) + height * np.floor(k))
-                    cells[n] = np.int32(cell if inside else -1.0)
-                for n in range(min(_AT_ONCE, cuts * cuts - first)):
-                    if cells[n] >= 0:
-                        flat[unsigned(cells[n])] += part
+        white, pial = (grid.to_voxel(points).T for points in (self.cortex.white, self.cortex.pial))
+        sides = np.zeros(len(self.cortex), np.uint8)  # a bit for each side that a column is beyond
+        for axis, room in enumerate(1 + margin / grid.voxel_sizes):
+            sides = sides << 1 | (np.maximum(white[axis], pial[axis]) < -room)
+            if axis:
+                sides = sides << 1 | (np.minimum(white[axis], pial[axis]) > grid.shape[axis] + room)
+        a, b, c = sides.take(self.cortex.faces).T
+        return self.cortex.faces.compress(a & b & c == 0, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
