@@ -12,6 +12,7 @@ from scipy import ndimage
 from laminar_app.compute import parallel_map, stop_if_interrupted
 from laminar_app.extraction.acquisition import Acquisition, Axis, spline_transfer
 from laminar_app.geometry import Grid
+from laminar_app.geometry.separable import filtered
 
 # Gives 3D shares of each cell of any grid in the series' world, one volume at a time.
 Draw = Callable[[Grid], Iterable[np.ndarray]]
@@ -44,15 +45,17 @@ def imaged(draw: Draw, acquisition: Acquisition, series: Grid, voxels: np.ndarra
         to_voxel = np.diag([*1 / cells, 1])
         to_voxel[:3, 3] = (np.array(firsts) + 0.5) / cells - 0.5
         x, y, z = (matrix.shape[1] for matrix in matrices)
+        steps = [None if _is_identity(matrix) else matrix for matrix in matrices[::-1]]
         at, columns = (own - low[:, None])[::-1], []
+        flat = None if resampled else np.ravel_multi_index(tuple(at), (high - low + 1)[::-1])
         for volume in draw(Grid((x, y, z), grid.affine @ to_voxel)):
             stop_if_interrupted()
-            image = _filtered(volume.T.astype(np.float32, order="C", copy=False), matrices)
-            if resampled:
+            image = filtered(volume.T.astype(np.float32, order="C", copy=False), steps)
+            if flat is None:
                 columns.append(ndimage.map_coordinates(image, at, mode="nearest", prefilter=False))
             else:
-                columns.append(image[tuple(at)])
-        return np.column_stack(columns)
+                columns.append(image.take(flat))
+        return np.array(columns).T
 
     tiles = _tiles(places, cells)
     parts = parallel_map(image_tile, tiles, most=4)
@@ -75,11 +78,8 @@ def _tiles(places: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(numbers == number) for number in np.flatnonzero(np.bincount(numbers))]
 
 
-def _filtered(volume: np.ndarray, matrices: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Both `volume` and the result have the first axis last."""
-    first, second, third = matrices
-    volume = second @ np.tensordot(third, volume, 1)
-    return np.tensordot(volume, first.T, 1)
+def _is_identity(matrix: np.ndarray) -> bool:
+    return len(matrix) == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix)), atol=1e-6)
 
 
 def _is_box(axis: Axis) -> bool:

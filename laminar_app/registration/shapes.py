@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from laminar_app.compute import parallel_map, side_by_side
 from laminar_app.geometry import Cortex, Grid, Mesh
+from laminar_app.geometry.separable import blurred
 from laminar_app.registration.image import Image
 from laminar_app.registration.probes import Probes, spread
 from laminar_app.registration.warp import lattice_around
@@ -93,8 +93,7 @@ def _area_density(mesh: Mesh, grid: Grid) -> Image:
     indices = np.rint(grid.to_voxel(mesh.vertices)).astype(np.int64)
     voxels = np.ravel_multi_index(tuple(indices.T), grid.shape, mode="clip", order="F")
     areas = np.bincount(voxels, mesh.vertex_areas, grid.size).astype(np.float32)
-    blurred = ndimage.gaussian_filter(areas.reshape(grid.shape[::-1]), 0.7, radius=1)
-    return Image(blurred.T, grid)
+    return Image(blurred(areas.reshape(grid.shape[::-1]), [0.7] * 3, reach=1.5).T, grid)
 
 
 def _rank(values: np.ndarray, levels: int) -> np.ndarray:
