@@ -20,9 +20,9 @@ class Box:
     @classmethod
     def around(cls, whole: Grid, voxels: np.ndarray, margin: np.ndarray | int = 0) -> "Box":
         """It holds the flat `voxels`, and `margin` more on each side as far as the grid goes."""
-        indices = whole.indices(voxels)
-        corner = np.maximum(indices.min(axis=0) - margin, 0)
-        shape = np.minimum(indices.max(axis=0) + margin + 1, whole.shape) - corner
+        low, high = np.array([(along.min(), along.max()) for along in whole.indices(voxels).T]).T
+        corner = np.maximum(low - margin, 0)
+        shape = np.minimum(high + margin + 1, whole.shape) - corner
         affine = whole.affine.copy()
         affine[:3, 3] = whole.to_world(corner)
         return cls(whole, corner, Grid((int(shape[0]), int(shape[1]), int(shape[2])), affine))

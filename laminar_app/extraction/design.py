@@ -32,6 +32,10 @@ class Design:
         nuisance = None if self.nuisance is None else self.nuisance[rows]
         return Design(self.grid, self.voxels[rows], self.fractions[rows], nuisance, self.held)
 
+    def values_in(self, volume: np.ndarray) -> np.ndarray:
+        """(n,) from a 3D array on the grid."""
+        return volume.ravel(order="F").take(self.voxels)
+
     def times(self, gain: np.ndarray) -> "Design":
         """With an (n,) gain in each voxel."""
         nuisance = None if self.nuisance is None else gain[:, None] * self.nuisance
@@ -50,18 +54,23 @@ class Design:
         inverse = np.zeros((len(self.present),) * 2)
         inverse[np.ix_(self.present, self.present)] = np.linalg.pinv(tissues.T @ tissues)
         errors = inverse @ (self.fractions.T @ truth.fractions) - np.eye(len(inverse))
-        variances = np.abs(inverse.diagonal() * self.fractions.sum(axis=0))
+        variances = np.abs(inverse.diagonal() * self.totals)
         return float(np.abs(errors[1:-1]).max()), float(np.sqrt(variances[1:-1].max()))
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """(L + 2,) how many voxels each tissue fills."""
+        return np.einsum("nk->k", self.fractions)
 
     @cached_property
     def grey_volume(self) -> float:
         """In mm³."""
-        return float(self.fractions[:, 1:-1].sum()) * self.grid.voxel_volume
+        return float(self.totals[1:-1].sum()) * self.grid.voxel_volume
 
     @cached_property
     def present(self) -> np.ndarray:
         """(L + 2,) which tissues the voxels hold. A masked image may have no CSF, say."""
-        return self.fractions.sum(axis=0) > LEAST_SUPPORT if self.held is None else self.held
+        return self.totals > LEAST_SUPPORT if self.held is None else self.held
 
     @cached_property
     def columns(self) -> np.ndarray:

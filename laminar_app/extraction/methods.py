@@ -34,7 +34,8 @@ def least_squares(design: Design, gls_fwhm: float = 0.0) -> np.ndarray:
 def least_squares_of_columns(columns: np.ndarray, noise: NoiseCorrelation | None) -> np.ndarray:
     """(m, n) weights for (n, m) independent columns."""
     # An orthonormal basis keeps the accuracy that the normal equations would halve.
-    basis, triangle = np.linalg.qr(columns)
+    triangle = np.linalg.qr(columns, "r")
+    basis = columns @ np.linalg.inv(triangle)
     weighted = noise.solve(basis) if noise else basis
     return np.linalg.inv(weighted.T @ basis @ triangle) @ weighted.T
 

@@ -39,12 +39,13 @@ _ENOUGH_VOXELS = 20_000  # for a median
 class Misplacement:
     """The `error` in mm RMS along the normal, and each boundary's `shifts` and their `variances`.
 
-    Those are outwards in mm, and broadcast to (n, L + 1).
+    Those are outwards in mm, and broadcast to (P, L + 1) for the voxels' (n,) `patch` numbers.
     """
 
     error: float
     shifts: np.ndarray | float
     variances: np.ndarray | float
+    patch: np.ndarray | None = None
 
     @classmethod
     def at_random(cls, error: float) -> "Misplacement":
@@ -81,7 +82,7 @@ def misplacement(
     error = float(np.sqrt(np.mean(fit.covariance.diagonal() + shared**2)))
     shifts = fit.own[:, SHIFTS] - fit.shared + shared
     doubts = fit.doubts + ridges.spread_within(shifts)
-    return Misplacement(error, *ridges.by_boundary(shifts, doubts))
+    return Misplacement(error, *ridges.by_boundary(shifts, doubts), ridges.patch)
 
 
 def _smooth_profiles(bounds: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ def operator_of(
     covariance[np.ix_(estimated, estimated)] = wanted @ (
         noise.times(wanted.T) if noise else wanted.T
     )
-    figures = Figures(leakage, covariance, model.plain.fractions.sum(axis=0))
+    figures = Figures(leakage, covariance, model.plain.totals)
     return Operator(weights if patches is not None else wanted, estimated, leverages, figures)
 
 

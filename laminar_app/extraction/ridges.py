@@ -92,11 +92,9 @@ class Ridges:
         return rises.transpose(0, 2, 1) @ rises / _NEIGHBOURS / 6  # a twelfth for each of two axes
 
     def by_boundary(self, shifts: np.ndarray, doubts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(n, L + 1) shifts and variances, from the patches' (P, 2) and (P, 2, 2) ones."""
+        """(P, L + 1) shifts and variances, from the (P, 2) and (P, 2, 2) of white and pial."""
         white, pial = (self._at_boundaries(doubts[:, row]) for row in range(2))
-        variances = white + self.following * (pial - white)
-        shifts = self._at_boundaries(shifts)
-        return shifts.astype("f4")[self.patch], variances.astype("f4")[self.patch]
+        return self._at_boundaries(shifts), white + self.following * (pial - white)
 
     @cached_property
     def _members(self) -> tuple[np.ndarray, np.ndarray]:

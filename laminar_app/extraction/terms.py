@@ -115,7 +115,7 @@ class Scene:
         layers = self.layers
         if self.cortex is None or layers.owner is None:
             return layers.grid.to_world(layers.grid.indices(layers.voxels[rows]))
-        return self.cortex.middle[layers.owner[rows]]
+        return self.cortex.middle.take(layers.owner[rows], 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +158,7 @@ def model_region(
     Unless it is zero, the mean image is searched for veins, and for a better figure.
     """
     layers = scene.layers
-    plain = Design(layers.grid, layers.voxels[rows], layers.fractions[rows].astype(float))
+    plain = Design(layers.grid, layers.voxels[rows], layers.fractions.take(rows, 0).astype(float))
     veins, removed = np.zeros(len(rows), bool), np.zeros(layers.count + 2)
     left_out = plain.voxels[veins] if terms.veins or scene.vein_mask is not None else None
     if plain.defect(must_invert=False):
@@ -168,14 +168,14 @@ def model_region(
         vertices = np.unique(layers.owner[rows])
     if terms.need_summary:
         assert scene.summary is not None
-        _check_positive(_at(scene.summary.mean, plain))
+        _check_positive(plain.values_in(scene.summary.mean))
     if scene.vein_mask is not None:
-        veins |= _at(scene.vein_mask, plain)
+        veins |= plain.values_in(scene.vein_mask)
     if terms.veins:
         assert scene.summary is not None
         veins |= find_veins(plain, scene.summary, terms.veins)
     shown, left_in = None, np.nan
-    if boundary_error and scene.summary and _are_intensities(_at(scene.summary.mean, plain)):
+    if boundary_error and scene.summary and _are_intensities(plain.values_in(scene.summary.mean)):
         dark = veins if "dark" in terms.veins else find_veins(plain, scene.summary, ("dark",))
         left_in = _share_in(dark & ~veins, plain)[1:-1].max()
         shown = _shown_error(scene, rows, ~dark & ~veins, boundary_error)
@@ -191,7 +191,7 @@ def model_region(
     gain = None
     if terms.bias_degree and not full.defect():
         assert scene.summary is not None
-        mean = _at(scene.summary.mean, full).astype(float)
+        mean = full.values_in(scene.summary.mean).astype(float)
         gain = bias_field(full, mean, layers.depth[rows].astype(float), terms.bias_degree)
         full, truth = full.times(gain), truth.times(gain)
     return RegionModel(
@@ -207,13 +207,13 @@ def _shown_error(
     if tissues is None or scene.summary is None or expected > _BEYOND_MEASURE:
         return None
     voxels, places = layers.voxels[rows], scene.column_places(rows)
-    mean = scene.summary.mean[np.unravel_index(voxels, layers.grid.shape, order="F")]
+    mean = scene.summary.mean.ravel(order="F").take(voxels)
     return misplacement(tissues.at(voxels), layers.grid, mean, places, trusted, expected)
 
 
 def _share_in(chosen: np.ndarray, design: Design) -> np.ndarray:
     """(L + 2,) of each tissue, in the voxels that the (n,) bools choose."""
-    return chosen @ design.fractions / np.maximum(design.fractions.sum(axis=0), 1e-12)
+    return chosen @ design.fractions / np.maximum(design.totals, 1e-12)
 
 
 def _designs(
@@ -233,7 +233,8 @@ def _designs(
     scanned, tissues = scene.voxels.scanned, scene.voxels.scanned or scene.voxels.boxed
     design = truth = _as_scanned(scene, plain, terms, vertices) if scanned else as_boxes()
     if tissues and off.error > 0:
-        truth = design.plus(tissues.at(plain.voxels).expected_change(off.shifts, off.variances))
+        change = tissues.at(plain.voxels).expected_change(off.shifts, off.variances, off.patch)
+        truth = design.plus(change)
     if not scanned:
         return design, truth, "box"
     if terms.voxel_model == "box":
@@ -259,10 +260,6 @@ def _as_scanned(scene: Scene, plain: Design, terms: Terms, vertices: np.ndarray 
         shares[:, 1:-1] -= adjoining + facing
         shares[:, -2:-1] -= surface
     return Design(plain.grid, plain.voxels, shares, nuisance, plain.present)
-
-
-def _at(volume: np.ndarray, design: Design) -> np.ndarray:
-    return volume[np.unravel_index(design.voxels, volume.shape, order="F")]
 
 
 def _are_intensities(mean: np.ndarray) -> bool:

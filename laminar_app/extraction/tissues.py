@@ -73,7 +73,9 @@ class ImagedTissues:
     def shares(self) -> np.ndarray:
         """(n, L + 2) of white matter, each layer and CSF."""
         in_place = self.beneath[..., self.beneath.shape[2] // 2]
-        return np.diff(in_place.astype(float), axis=1, prepend=0, append=1)
+        shares = _as_tissues(in_place.astype(float))
+        shares[:, -1] += 1
+        return shares
 
     def change(self, white: float, pial: float) -> np.ndarray:
         """(n, L + 2) change of the shares as these surfaces move out by up to `OFFSET` mm.
@@ -84,19 +86,22 @@ class ImagedTissues:
         steps = ((white + following * (pial - white)) / OFFSET).astype(np.float32)
         return _as_tissues(steps * OFFSET * self.slopes + steps**2 / 2 * self.bend)
 
-    def expected_change(self, shifts: ArrayLike, variances: ArrayLike) -> np.ndarray:
+    def expected_change(
+        self, shifts: ArrayLike, variances: ArrayLike, patch: np.ndarray | None = None
+    ) -> np.ndarray:
         """(n, L + 2) of the shares, if the boundaries lie further out by Gaussian `shifts` in mm.
 
-        Both broadcast to (n, L + 1). A shift turns each wave's phase and a variance fades it: so a
-        large error mixes the layers fully, and no further.
+        Both broadcast to (P, L + 1), for the voxels' (n,) `patch` numbers or else for one patch. A
+        shift turns each wave's phase and a variance fades it: so a large error mixes the layers
+        fully, and no further.
         """
-        shifts, variances = np.asarray(shifts, "f4"), np.asarray(variances, "f4")
         waves, change = self.waves, np.zeros(self.beneath.shape[:2], "f4")
-        for m, frequency in enumerate(waves.frequencies):
+        shifts, variances = (np.array(value, "f4", ndmin=2) for value in (shifts, variances))
+        for m, (frequency, shape) in enumerate(zip(waves.frequencies, waves.shapes, strict=True)):
             phase, fading = frequency * shifts, np.exp(-(frequency**2) / 2 * variances)
-            sine, versine = waves.sines[:, m, None], waves.versines[:, m, None]
-            turned = sine * np.sin(phase) - versine * np.cos(phase)
-            change += (versine + fading * turned) * waves.shapes[m]
+            turned = fading * np.sin(phase) * shape, (1 - fading * np.cos(phase)) * shape
+            for amounts, gains in zip((waves.sines, waves.versines), turned, strict=True):
+                change += amounts[:, m, None] * (gains if patch is None else gains.take(patch, 0))
         return _as_tissues(change)
 
     @cached_property
@@ -126,5 +131,7 @@ class ImagedTissues:
 
 
 def _as_tissues(change_beneath: np.ndarray) -> np.ndarray:
-    nothing = np.float32(0)
-    return np.diff(change_beneath, axis=1, prepend=nothing, append=nothing)
+    """(n, L + 2) from (n, L + 1). On rows so short, a product is far quicker than `np.diff`."""
+    count = change_beneath.shape[1]
+    steps = np.eye(count, count + 1) - np.eye(count, count + 1, 1)
+    return change_beneath @ steps.astype(change_beneath.dtype)

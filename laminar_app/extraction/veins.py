@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 import numpy as np
-from scipy import ndimage
 
 from laminar_app.extraction.box import Box
 from laminar_app.extraction.design import Design
 from laminar_app.extraction.summary import Summary
 from laminar_app.geometry.masks import grow
+from laminar_app.geometry.separable import blurred
 
 # In robust standard deviations. A vein starts at a clear outlier and takes in doubtful neighbours.
 CLEAR, DOUBTFUL = 3.5, 1.5
@@ -22,8 +22,7 @@ def find_veins(design: Design, summary: Summary, signs: Collection[str]) -> np.n
     box = Box.around(design.grid, design.voxels)
     local = box.local(design.voxels)
     mean, deviation = (
-        image[box.slices].ravel(order="F")[local].astype(float)
-        for image in (summary.mean, summary.deviation)
+        design.values_in(image).astype(float) for image in (summary.mean, summary.deviation)
     )
     mean = np.maximum(mean, 1e-3 * np.abs(mean).mean())
     clear, doubtful = np.zeros((2, len(mean)), bool)
@@ -47,17 +46,16 @@ def _unexplained(
 
     def smoothed(own: np.ndarray) -> np.ndarray:
         volume = box.grid.volume(local, own.astype(np.float32)).T
-        blurred = ndimage.gaussian_filter(volume, sigmas[::-1], mode="constant", truncate=2.5)
-        return blurred.ravel()[local]
+        return blurred(volume, sigmas[::-1]).take(local)
 
     gain, trust = np.ones(len(values)), np.ones(len(values))
     for _ in range(2):  # the second time, without the outliers of the first
         weighted = tissues * trust[:, None]
         signals = np.linalg.lstsq(weighted.T @ tissues, weighted.T @ (values / gain))[0]
-        ratio = np.log(values / np.maximum(tissues @ signals, 0.05 * np.median(values)))
+        ratio = np.log(values / np.maximum(tissues @ signals, 0.05 * _median(values)))
         gain = np.exp(smoothed(trust * ratio) / smoothed(trust))
         excess = ratio - np.log(gain)
-        excess -= np.median(excess)
+        excess -= _median(excess)
         trust = np.where(np.abs(excess) <= 2.5 * _spread(kinds, excess), 1, 1e-3)
     return excess
 
@@ -75,7 +73,14 @@ def _spread(kinds: list[np.ndarray], excess: np.ndarray) -> np.ndarray:
     It is larger at a boundary, where a small misplacement changes a voxel much.
     """
     sizes = np.abs(excess)
-    spread = np.full(len(excess), np.median(sizes))
+    spread = np.full(len(excess), _median(sizes))
     for rows in kinds:
-        spread[rows] = np.median(sizes[rows])
+        spread[rows] = _median(sizes[rows])
     return 1.4826 * spread
+
+
+def _median(values: np.ndarray) -> float:
+    """`np.median` selects several places at once, which takes it three times as long."""
+    middle = len(values) // 2
+    parted = np.partition(values, middle)
+    return float(parted[middle] + parted[: len(values) - middle].max()) / 2

@@ -38,7 +38,7 @@ def shown(error, signals=REST, noise=0.0, chosen=None, seed=41):
 
 def unforeseen(error, found, seed=41):
     tissues, _, shares = placed(error, seed)
-    foreseen = tissues.shares + tissues.expected_change(found.shifts, found.variances)
+    foreseen = tissues.shares + tissues.expected_change(found.shifts, found.variances, found.patch)
     return np.abs(np.linalg.pinv(tissues.shares) @ (foreseen - shares))[1:-1].max()
 
 
@@ -64,7 +64,7 @@ def test_a_pial_surface_that_does_not_show_is_as_far_off_as_the_white_one():
     flat = shown(0.3, np.array([900, 1000, 1000, 1000, 1000.0]), noise=5)
     masked = shown(0.3, noise=5, chosen=lambda shares: shares[:, -2:].sum(axis=1) < 0.1)
     for found in (flat, masked):
-        spreads = np.sqrt(np.mean(found.shifts**2 + found.variances, axis=0))
+        spreads = np.sqrt(np.mean((found.shifts**2 + found.variances)[found.patch], axis=0))
         assert spreads[[0, -1]] == pytest.approx([0.3, 0.3], abs=0.08)
 
 
