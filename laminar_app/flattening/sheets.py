@@ -82,7 +82,7 @@ class SurfaceSheet:
         return GreyVoxels(
             grid,
             voxels[inside],
-            blend(self._model.depth_at(corners, found.height[inside, None])).clip(0, 1),
+            self._model.depth_at(corners, weights, found.height[inside]).astype(np.float32),
             blend(cortex.thickness[corners]),
             normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-12),
             blend(cortex.middle[corners]) if with_feet else None,

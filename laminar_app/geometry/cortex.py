@@ -91,6 +91,7 @@ class Cortex:
     def patch(self, keep: np.ndarray) -> "Cortex":
         """The vertices where the (N,) `keep` is true, in order, and the faces between them."""
         renumber = (np.cumsum(keep) - 1).astype(np.int32)
-        a, b, c = keep[self.faces].T
-        faces = renumber[self.faces[a & b & c]]
-        return Cortex(self.white[keep], self.pial[keep], faces, self.is_cortex[keep])
+        a, b, c = keep.take(self.faces).T
+        faces = renumber.take(self.faces.compress(a & b & c, 0))
+        white, pial = self.white.compress(keep, 0), self.pial.compress(keep, 0)
+        return Cortex(white, pial, faces, self.is_cortex[keep])

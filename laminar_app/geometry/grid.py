@@ -82,7 +82,12 @@ class Grid:
 
     def indices(self, flat: np.ndarray) -> np.ndarray:
         """(V, 3) voxel indices of (V,) flat indices."""
-        return np.column_stack(np.unravel_index(flat, self.shape, order="F"))
+        width, height, _ = self.shape
+        rows, indices = flat // width, np.empty((len(flat), 3), int)
+        slices = rows // height  # numpy divides by one number far faster than it unravels
+        indices[:, 0], indices[:, 1] = flat - rows * width, rows - slices * height
+        indices[:, 2] = slices
+        return indices
 
     def volume(self, flat: np.ndarray, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """A 3D array with (V,) `values` at the flat indices and `fill` elsewhere."""

@@ -33,9 +33,7 @@ class Mesh:
     @property
     def volume(self) -> float:
         """Enclosed mm³ of a closed mesh; negative if its faces point inwards."""
-        x, y, z = ((along - along.mean()).take(self.faces.T) for along in self.vertices.T)
-        turns = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
-        return float(sum((x[a] * (y[b] * z[c] - y[c] * z[b])).sum() for a, b, c in turns) / 6)
+        return _volume(self.vertices - self.vertices[0], self.faces)
 
     @cached_property
     def _directed_edges(self) -> "scipy.sparse.csr_array":
@@ -53,9 +51,7 @@ class Mesh:
     @cached_property
     def border(self) -> np.ndarray:
         """(E, 2) edges that only one face uses, in that face's direction. Empty if closed."""
-        # Around a vertex that no border touches, each neighbour follows and precedes it once.
-        turn = self.faces[:, [1, 2, 0]] - self.faces[:, [2, 0, 1]]
-        if not np.bincount(self.faces.ravel(), turn.ravel()).any():
+        if not _turns(self.faces, len(self.vertices)).any():
             return np.empty((0, 2), np.int32)
         unpaired = (self._directed_edges - self._directed_edges.T).tocoo()
         forward = unpaired.data > 0
@@ -95,6 +91,29 @@ def _vertex_normals_and_areas(
             for axis in range(3):
                 normals[vertex, axis] /= length
     return normals, areas
+
+
+@kernel
+def _volume(vertices: np.ndarray, faces: np.ndarray) -> float:
+    total = 0.0
+    for face in range(len(faces)):
+        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
+        for x, y, z in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            across = vertices[b, y] * vertices[c, z] - vertices[b, z] * vertices[c, y]
+            total += vertices[a, x] * across
+    return total / 6
+
+
+@kernel
+def _turns(faces: np.ndarray, count: int) -> np.ndarray:
+    """Zero at a vertex that no border touches: each neighbour follows and precedes it once."""
+    turns = np.zeros(count, np.int64)
+    for face in range(len(faces)):
+        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
+        turns[a] += b - c
+        turns[b] += c - a
+        turns[c] += a - b
+    return turns
 
 
 @kernel

@@ -32,11 +32,9 @@ class DepthModel:
         rates = np.maximum(rates, 0) + 1e-12
         return cls(cortex, rates / rates.sum(axis=1, keepdims=True))
 
-    def depth_at(self, vertices: np.ndarray, height: np.ndarray) -> np.ndarray:
-        """The depth of points at `height` in the columns of `vertices`."""
-        first, second, _ = np.moveaxis(self.rates[vertices], -1, 0)
-        rest = 1 - height
-        return 3 * height * rest * (first * rest + (first + second) * height) + height**3
+    def depth_at(self, corners: np.ndarray, weights: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """(V,) depths at a (V,) `height`, between the columns of (V, 3) weighted `corners`."""
+        return _depths(self.rates, corners, weights, height).clip(0, 1)
 
     def surface(self, depth: float) -> np.ndarray:
         """(N, 3) vertices of the surface at that depth."""
@@ -67,6 +65,19 @@ def _sweep_rates(white: np.ndarray, pial: np.ndarray, faces: np.ndarray) -> np.n
             rates[corner, 1] += middle
             rates[corner, 2] += end
     return rates
+
+
+@kernel
+def _depths(
+    rates: np.ndarray, corners: np.ndarray, weights: np.ndarray, height: np.ndarray
+) -> np.ndarray:
+    depths = np.zeros(len(height))
+    for point, t in enumerate(height):
+        for corner in range(3):
+            b0, b1 = rates[corners[point, corner], 0], rates[corners[point, corner], 1]
+            depth = 3 * t * (1 - t) * (b0 * (1 - t) + (b0 + b1) * t) + t**3
+            depths[point] += weights[point, corner] * depth
+    return depths
 
 
 @kernel

@@ -30,14 +30,12 @@ def layers_from_mesh(
     def finish(piece: slice) -> int:
         """Returns how many voxels were mended."""
         own = Placement(placement.corners[piece], placement.weights[piece], placement.height[piece])
-        inside = np.isfinite(own.height)
-        at_corners = model.depth_at(own.corners, np.where(inside, own.height, 0)[:, None])
-        depths = np.einsum("ij,ij->i", at_corners, own.weights).clip(0, 1)
-        owner[piece], centres[piece] = own.owner, np.where(inside, depths, np.nan)
+        height = np.where(np.isfinite(own.height), own.height, np.nan)
+        owner[piece], centres[piece] = own.owner, model.depth_at(own.corners, own.weights, height)
         shares = fractions[piece]
-        crossed = np.unique(np.nonzero(shares < -CROSSING)[0])
+        crossed = np.unique(np.flatnonzero(shares < -CROSSING) // shares.shape[1])
         np.maximum(shares, 0, out=shares)
-        shares /= shares.sum(axis=1, keepdims=True)
+        shares /= np.einsum("vl->v", shares)[:, None]
         return len(crossed)
 
     mended = sum(parallel_map(finish, spans(len(voxels), _PIECE)))
@@ -64,9 +62,10 @@ def _closed_route(model: DepthModel, grid: Grid, bounds: np.ndarray) -> Route:
         return in_band(enclosed(depth)) if depth else place_voxels(model.cortex, grid, voxels)
 
     placement, *between = parallel_map(work, bounds[:-1])
-    nothing, everything = np.zeros(len(voxels), np.float32), np.ones(len(voxels), np.float32)
-    nested = np.column_stack([nothing, in_band(white), *between, in_band(pial), everything])
-    return voxels, np.diff(nested, axis=1), white > 0.5, placement
+    nested = [in_band(white), *between, in_band(pial)]
+    layers = [outer - inner for inner, outer in pairwise(nested)]
+    fractions = np.column_stack([nested[0], *layers, 1 - nested[-1]])
+    return voxels, fractions, white > 0.5, placement
 
 
 def _open_route(model: DepthModel, grid: Grid, bounds: np.ndarray) -> Route:
