@@ -55,7 +55,8 @@ def spread(count: int, most: int) -> np.ndarray:
     """Up to `most` rising indices below `count`, without a period that a mesh could share."""
     if count <= most:
         return np.arange(count)
-    jitter = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
+    jitter = np.arange(most) * (np.sqrt(5) - 1) / 2
+    jitter -= np.floor(jitter)
     bounds = np.arange(most + 1) * count // most
     return bounds[:-1] + (jitter * np.diff(bounds)).astype(np.int64)
 

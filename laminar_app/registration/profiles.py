@@ -62,9 +62,9 @@ class Profiles:
         steps = (np.arange(SAMPLES) - SAMPLES // 2) * spacing
         some = spread(len(at.points), _LESSON)
         halves = (np.arange(2 * SAMPLES + 1) - SAMPLES) * spacing / 2
-        fine = image.lines(at.points[some], at.rays[some], halves)
+        fine = image.lines(at.points.take(some, 0), at.rays.take(some, 0), halves)
         seen = np.isfinite(fine @ np.ones(len(halves), np.float32))
-        fine, some = fine[seen], some[seen]
+        fine, some = fine.compress(seen, 0), some[seen]
         inner, lines, outer = map(_normalised, (fine[:, :-2:2], fine[:, 1::2], fine[:, 2::2]))
         change = (outer - inner) / np.float32(spacing)
         kinds, width = shapes.kind[some], shapes.features.shape[1]
@@ -74,8 +74,8 @@ class Profiles:
         for kind in range(count):
             members = np.flatnonzero(kinds == kind)
             if len(members) >= _LEAST_LESSON:
-                features = shapes.features[some[members]]
-                learnt = _learn_kind(features, lines[members], change[members])
+                features = shapes.features.take(some[members], 0)
+                learnt = _learn_kind(features, lines.take(members, 0), change.take(members, 0))
                 for array, part in zip(arrays, learnt, strict=True):
                     array[kind] = part
         return cls(steps, *arrays)
@@ -83,7 +83,8 @@ class Profiles:
     def contrast(self, shapes: Shapes) -> tuple[float, np.ndarray]:
         """A distance in mm, and the (N,) percent contrast expected that far to either side."""
         rises = 100 * (self.expected[:, :, SAMPLES - 2] - self.expected[:, :, 1])
-        return float(self.steps[-2]), np.einsum("nf,nf->n", shapes.features, rises[shapes.kind])
+        expected = np.einsum("nf,nf->n", shapes.features, rises.take(shapes.kind, 0))
+        return float(self.steps[-2]), expected
 
     def offsets(self, image: Image, shapes: Shapes, at: Carried) -> tuple[np.ndarray, np.ndarray]:
         """(N,) mm that each probe should move outwards, and (N,) precisions in 1/mm²."""

@@ -30,9 +30,9 @@ class Requests:
         count = int(probes.cell.max(initial=0)) + 1
         sums, member = np.zeros((count, 5, 3)), np.zeros(count, np.int64)
         _pool(probes.cell, probes.points, probes.normals, offsets, weights, sums, member)
-        totals = np.trace(sums[:, :3], axis1=1, axis2=2)
+        totals = sums[:, 0, 0] + sums[:, 1, 1] + sums[:, 2, 2]
         used = np.flatnonzero(totals > 1e-9)
-        sums, member = sums[used], member[used]
+        sums, member = sums.take(used, 0), member[used]
         centres = sums[:, 4] / totals[used, None]
         patch, half = probes.patch[member], probes.half[member]
         return cls(centres, sums[:, :3].copy(), sums[:, 3].copy(), patch, half, probes.cell_size)

@@ -38,23 +38,21 @@ class System:
     ) -> None:
         self.requests, self.warp, self.motions = requests, warp, motions
         points = transform_points(warp.linear, requests.centres)
-        middle = np.append(np.average(points, axis=0, weights=requests.weights), 1)
+        middle = np.append(requests.weights @ points / requests.weights.sum(), 1)
         unturn = np.linalg.inv(warp.linear[:3, :3])
         # (C, 3, P) and (C, 3, K): the move before the warp that a unit of each unknown is worth.
-        speeds = (unturn @ motions.generators[:, :3]).transpose(2, 1, 0)
-        self._by_motion = np.ascontiguousarray(np.tensordot(points, speeds[:3], axes=1) + speeds[3])
+        speeds = (unturn @ motions.generators[:, :3]).transpose(2, 1, 0).reshape(4, -1)
+        self._by_motion = (points @ speeds[:3] + speeds[3]).reshape(len(points), 3, len(motions))
         self._by_field = np.empty((len(points), 3, len(warp.fields)))
-        self._splines, backwards = [], np.broadcast_to(unturn, (len(points), 3, 3))
+        self._splines, backwards = [], np.tile(unturn, (len(points), 1, 1))
         self._drift, self._boxes = np.zeros(len(motions)), []
         for number, field in enumerate(warp.fields):
             direction, (shifts, slopes) = field.lattice.axis_direction(0), field.at(points)
             self._splines.append(Splines.at(field.lattice, points))
-            nodes = field.lattice.to_voxel(points).T
+            nodes = np.ascontiguousarray(field.lattice.to_voxel(points).T)
             box = np.floor(nodes.min(axis=1)), np.ceil(nodes.max(axis=1))
             self._boxes.append(np.clip(box, 0, np.array(field.lattice.shape) - 1))
-            column = backwards @ direction / (1 + slopes @ direction)[:, None]
-            self._by_field[:, :, number] = column
-            backwards = backwards - column[:, :, None] * slopes[:, None, :]
+            _undo_field(slopes, direction, backwards, self._by_field, number)
             points = points + np.outer(shifts, direction)
             self._drift = anchored * motions.generators[:, :3] @ middle @ direction
         self._shifts = self._at_cells([field.shifts for field in warp.fields])
@@ -141,6 +139,25 @@ class System:
 def _dot(one: np.ndarray, other: np.ndarray) -> float:
     # Not BLAS, whose sums depend on its number of threads.
     return float(np.einsum("i,i->", one.ravel(), other.ravel()))
+
+
+@lean_kernel
+def _undo_field(
+    slopes: np.ndarray,
+    direction: np.ndarray,
+    backwards: np.ndarray,
+    by_field: np.ndarray,
+    number: int,
+) -> None:
+    """The (C, 3, 3) `backwards` take a move to before the warp. Let them start one field later."""
+    x, y, z = direction[0], direction[1], direction[2]
+    for cell in range(len(slopes)):
+        jacobian = 1 + slopes[cell, 0] * x + slopes[cell, 1] * y + slopes[cell, 2] * z
+        for i in range(3):
+            move = backwards[cell, i, 0] * x + backwards[cell, i, 1] * y + backwards[cell, i, 2] * z
+            by_field[cell, i, number] = move / jacobian
+            for j in range(3):
+                backwards[cell, i, j] -= move / jacobian * slopes[cell, j]
 
 
 @kernel

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
-from laminar_app.compute import kernel, parallel_map, spans
+from laminar_app.compute import lean_kernel, parallel_map, spans
 from laminar_app.geometry import Grid, transform_points
+from laminar_app.geometry.separable import blurred, filtered
 from laminar_app.registration.image import PIECE
+from laminar_app.registration.interpolation import spline, tetrahedra
 
 MIN_JACOBIAN = 0.2
 _MAP_SPACING = 2.0  # mm between the points at which a displacement map is inverted
@@ -43,7 +45,7 @@ def windowed_sums(lattice: Grid, points: np.ndarray, table: np.ndarray, width: f
         shape=(lattice.size, len(nodes)),
     )
     sums = (members @ table).reshape(*lattice.shape, table.shape[1])
-    return ndimage.gaussian_filter(sums, width, mode="constant", truncate=2.5, axes=(0, 1, 2))
+    return blurred(sums, [width] * 3)
 
 
 def axes_along(direction: np.ndarray) -> np.ndarray:
@@ -83,11 +85,11 @@ class Field:
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(N,) shifts and their (N, 3) world gradients at (N, 3) world points."""
-        indices = self.lattice.to_voxel(points)
         shifts = np.ascontiguousarray(self.shifts, dtype=np.float64)
         values, slopes = np.empty(len(points)), np.empty((len(points), 3))
-        (_spline if self.smooth else _tetrahedra)(shifts, indices, values, slopes)
-        return values, slopes @ self.lattice.world_to_voxel[:3, :3]
+        points, to_nodes = np.require(points, np.float64, ["C", "W"]), self.lattice.world_to_voxel
+        (spline if self.smooth else tetrahedra)(shifts, to_nodes, points, values, slopes)
+        return values, slopes
 
 
 class Carried(NamedTuple):
@@ -113,7 +115,7 @@ class Warp:
         def move_piece(piece: slice) -> np.ndarray:
             moved = transform_points(self.linear, points[piece])
             for field in self.fields:
-                moved += np.outer(field.at(moved)[0], field.lattice.axis_direction(0))
+                _advance(field.at(moved)[0], field.lattice.axis_direction(0), moved)
             return moved
 
         return np.concatenate(parallel_map(move_piece, spans(max(len(points), 1), PIECE)))
@@ -121,13 +123,13 @@ class Warp:
     def carry(self, points: np.ndarray, normals: np.ndarray) -> Carried:
         """Move (N, 3) surface points together with their unit normals."""
         moved = Carried(np.empty(points.shape), np.empty(points.shape), np.empty(points.shape))
-        inverse = np.linalg.inv(self.linear[:3, :3])
+        points, normals = (np.require(rows, np.float64, ["C", "W"]) for rows in (points, normals))
+        linear = np.array(self.linear, np.float64, order="C")
+        inverse = np.linalg.inv(linear[:3, :3])
 
         def carry_piece(piece: slice) -> None:
             at, rays, across = (array[piece] for array in moved)
-            at[:] = transform_points(self.linear, points[piece])
-            np.matmul(normals[piece], self.linear[:3, :3].T, out=rays)
-            np.matmul(normals[piece], inverse, out=across)
+            _turn(linear, inverse, points[piece], normals[piece], at, rays, across)
             for field in self.fields:
                 _shift(*field.at(at), field.lattice.axis_direction(0), at, rays, across)
 
@@ -162,12 +164,12 @@ class Warp:
         ends = grid.to_world(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)).reshape(-1, 3)
         pieces = parallel_map(lambda piece: self.undo(ends[piece]), spans(len(ends), PIECE))
         shifts = (ends - np.concatenate(pieces)) @ direction
-        volume = shifts.reshape([len(axis) for axis in axes]).astype(np.float32)
-        for axis, by in enumerate(strides):
-            positions = np.arange(grid.shape[axis]) / by
-            hats = np.maximum(1 - np.abs(positions[:, None] - np.arange(len(axes[axis]))), 0)
-            volume = np.tensordot(volume, hats.astype(np.float32), axes=(0, 1))
-        return volume
+        hats = [
+            np.maximum(1 - np.abs(np.arange(size)[:, None] - axis) / by, 0)
+            for size, axis, by in zip(grid.shape, axes, strides, strict=True)
+        ]
+        coarse = shifts.reshape([len(axis) for axis in axes]).astype(np.float32)
+        return filtered(coarse.T, hats[::-1]).T
 
     def undo(self, ends: np.ndarray) -> np.ndarray:
         """The points that the warp takes to `ends`, by Newton's method with a bounded step."""
@@ -186,7 +188,33 @@ class Warp:
         return transform_points(np.linalg.inv(self.linear), ends)
 
 
-@kernel
+@lean_kernel
+def _turn(
+    linear: np.ndarray,
+    inverse: np.ndarray,
+    points: np.ndarray,
+    normals: np.ndarray,
+    at: np.ndarray,
+    rays: np.ndarray,
+    across: np.ndarray,
+) -> None:
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        u, v, w = normals[n, 0], normals[n, 1], normals[n, 2]
+        for to in range(3):
+            a, b, c = linear[to, 0], linear[to, 1], linear[to, 2]
+            at[n, to], rays[n, to] = a * x + b * y + c * z + linear[to, 3], a * u + b * v + c * w
+            across[n, to] = inverse[0, to] * u + inverse[1, to] * v + inverse[2, to] * w
+
+
+@lean_kernel
+def _advance(values: np.ndarray, direction: np.ndarray, points: np.ndarray) -> None:
+    for point in range(len(points)):
+        for axis in range(3):
+            points[point, axis] += values[point] * direction[axis]
+
+
+@lean_kernel
 def _shift(
     values: np.ndarray,
     slopes: np.ndarray,
@@ -205,65 +233,3 @@ def _shift(
             points[point, axis] += values[point] * direction[axis]
             rays[point, axis] += shear * direction[axis]
             normals[point, axis] -= slopes[point, axis] * facing / jacobian
-
-
-@kernel
-def _spline(
-    shifts: np.ndarray, indices: np.ndarray, values: np.ndarray, slopes: np.ndarray
-) -> None:
-    first = np.empty(3, np.uint64)
-    weight, slope = np.empty((3, 3)), np.empty((3, 3))
-    one, two = np.uint64(1), np.uint64(2)
-    for point in range(len(indices)):
-        for axis in range(3):
-            x = min(max(indices[point, axis], 0.5), shifts.shape[axis] - 1.5)
-            inside = 1.0 if x == indices[point, axis] else 0.0
-            node = min(int(x + 0.5), shifts.shape[axis] - 2)
-            t = x - node
-            first[axis] = node - 1
-            weight[axis, 0], slope[axis, 0] = (0.5 - t) * (0.5 - t) / 2, (t - 0.5) * inside
-            weight[axis, 1], slope[axis, 1] = 0.75 - t * t, -2 * t * inside
-            weight[axis, 2], slope[axis, 2] = (0.5 + t) * (0.5 + t) / 2, (t + 0.5) * inside
-        value = along_x = along_y = along_z = 0.0
-        for i in range(3):
-            plane = plane_y = plane_z = 0.0
-            for j in range(3):
-                row, column, k = first[0] + np.uint64(i), first[1] + np.uint64(j), first[2]
-                a = shifts[row, column, k]
-                b = shifts[row, column, k + one]
-                c = shifts[row, column, k + two]
-                line = a * weight[2, 0] + b * weight[2, 1] + c * weight[2, 2]
-                plane += weight[1, j] * line
-                plane_y += slope[1, j] * line
-                plane_z += weight[1, j] * (a * slope[2, 0] + b * slope[2, 1] + c * slope[2, 2])
-            value += weight[0, i] * plane
-            along_x += slope[0, i] * plane
-            along_y += weight[0, i] * plane_y
-            along_z += weight[0, i] * plane_z
-        values[point] = value
-        slopes[point, 0], slopes[point, 1], slopes[point, 2] = along_x, along_y, along_z
-
-
-@kernel
-def _tetrahedra(
-    shifts: np.ndarray, indices: np.ndarray, values: np.ndarray, slopes: np.ndarray
-) -> None:
-    """A cell's six tetrahedra are the six walks along its edges between two opposite corners."""
-    node, fraction = np.empty(3, np.int64), np.empty(3)
-    for point in range(len(indices)):
-        for axis in range(3):
-            x = min(max(indices[point, axis], 0.0), shifts.shape[axis] - 1.0)
-            node[axis] = min(int(x), shifts.shape[axis] - 2)
-            fraction[axis] = x - node[axis]
-        value = previous = shifts[node[0], node[1], node[2]]
-        for _ in range(3):
-            axis = 0 if fraction[0] >= fraction[1] else 1
-            axis = axis if fraction[axis] >= fraction[2] else 2
-            node[axis] += 1
-            rise = shifts[node[0], node[1], node[2]] - previous
-            value += rise * fraction[axis]
-            previous += rise
-            inside = 0 <= indices[point, axis] <= shifts.shape[axis] - 1
-            slopes[point, axis] = rise if inside else 0.0
-            fraction[axis] = -1.0
-        values[point] = value
