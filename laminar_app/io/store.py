@@ -3,9 +3,12 @@
 import dataclasses
 import importlib
 import json
+import os
+import struct
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from laminar_app.io.text import require_file
 
 _WHOLE_FILE_BYTES = 32 * 2**20
 _GZIP_TAIL_BYTES = 2**16
+_NAME_LENGTH_AT = 26  # in a zip member's header; that of its extra field follows, and then both
 
 
 class UnreadableError(Exception):
@@ -46,10 +50,23 @@ def save(path: Path, value: Any) -> None:
 def load(path: Path) -> Any:
     """The value that `save` wrote. The archive's checksums catch any damage."""
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return _unpack(json.loads(arrays["layout"].tobytes()), arrays)
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            arrays = {Path(m.filename).stem: _read_member(file, m) for m in archive.infolist()}
+        return _unpack(json.loads(arrays["layout"].tobytes()), arrays)
     except Exception as error:  # damage can surface in zipfile, numpy or json
         raise UnreadableError(str(error)) from None
+
+
+def _read_member(file: BinaryIO, member: zipfile.ZipInfo) -> np.ndarray:
+    """`np.load` takes several times as long, on copies and a slow checksum."""
+    file.seek(member.header_offset + _NAME_LENGTH_AT)
+    start = file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    file.seek(start)
+    header = file.read(member.file_size - array.nbytes)
+    if isal_zlib.crc32(array.ravel("A").view(np.uint8).data, isal_zlib.crc32(header)) != member.CRC:
+        raise zipfile.BadZipFile(f"{member.filename} has the wrong checksum")
+    return array
 
 
 def copier(value: Any) -> Callable[[], Any]:
@@ -82,7 +99,7 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _unpack(packed: Any, arrays: Any) -> Any:
+def _unpack(packed: Any, arrays: dict[str, np.ndarray]) -> Any:
     if not isinstance(packed, dict):
         return packed
     ((tag, content),) = packed.items()

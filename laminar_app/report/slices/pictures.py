@@ -150,7 +150,7 @@ class _Painter:
         for (when, name), own in contours.items():
             shapes.setdefault(when, {})[name] = [_moves(c.points[:, plane]) for c in own]
         for number, region in enumerate(scene.regions):
-            inside = region.voxels[region.voxels[:, axis] == at][:, plane]
+            inside = region.voxels[np.flatnonzero(region.voxels[:, axis] == at)][:, plane]
             if len(inside):
                 shapes["regions"][number] = _runs(np.sort(inside @ [1, image.shape[1]]))
         return picture | {"shapes": pack(json.dumps(shapes, separators=(",", ":")).encode())}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-from laminar_app.geometry import Cortex, Grid, transform_points
+from laminar_app.geometry import Cortex, Grid
 
 # A longer axis is shown with every second voxel, or third.
 _MOST_VOXELS = 512
@@ -57,11 +57,16 @@ class Scene:
             return None if values is None else apply_orientation(values, turn)[tuple(window)]
 
         def outline(region: Outline) -> Outline:
-            places = transform_points(np.linalg.inv(to_old), region.voxels)
-            whole, kept = np.rint(places).astype(np.int32), np.ones(len(places), bool)
-            for exact, index, size in zip(places.T, whole.T, grid.shape, strict=True):
-                kept &= (np.abs(exact - index) < 0.01) & (index >= 0) & (index < size)
-            return replace(region, voxels=whole.compress(kept, 0))
+            # Each new axis is an old one, flipped and shifted, with every so-manyth voxel.
+            indices, kept = (
+                np.empty((3, len(region.voxels)), np.int16),
+                np.ones(len(region.voxels), bool),
+            )
+            for axis, old in enumerate(np.abs(to_old[:3, :3]).argmax(axis=0)):
+                step, offsets = int(to_old[old, axis]), region.voxels[:, old] - int(to_old[old, 3])
+                indices[axis] = index = offsets // step
+                kept &= (index * step == offsets) & (index >= 0) & (index < grid.shape[axis])
+            return replace(region, voxels=indices.compress(kept, axis=1).T)
 
         return replace(
             self,

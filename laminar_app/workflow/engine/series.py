@@ -3,10 +3,11 @@
 import secrets
 import shutil
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from laminar_app.workflow.engine.progress import Progress
 
 # A copy may take this share of the free disk.
 _DISK_SHARE = 0.2
+_AHEAD = 3  # blocks; the first one takes its user that much longer than the others
 
 
 class SeriesReader:
@@ -74,13 +76,16 @@ class SeriesReader:
 
 
 def _read_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """The same blocks. A spare thread gets the next one ready while this one is in use."""
-    with spare_core() as found, ThreadPoolExecutor(1) as pool:
+    """The same blocks. A spare thread gets the next ones ready while this one is in use."""
+    with spare_core() as found:
         if not found:
             yield from blocks
             return
-        context, block = copy_context(), next(blocks, None)
-        while block is not None:
-            coming = pool.submit(context.run, lambda: next(blocks, None))
-            yield block
-            block = awaited(coming)
+        pool, take = ThreadPoolExecutor(1), partial(copy_context().run, next, blocks, None)
+        try:
+            coming = deque(pool.submit(take) for _ in range(_AHEAD))
+            while (block := awaited(coming.popleft())) is not None:
+                coming.append(pool.submit(take))
+                yield block
+        finally:
+            pool.shutdown(cancel_futures=True)

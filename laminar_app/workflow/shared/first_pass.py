@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def first_pass(run: Run, blocks: Blocks, warn: Warn) -> Summary:
             f"and fits: {describe_left_out(left_out)}. They keep their rows in the time courses."
         )
         summaries = [summarise(source(), grid, kept) for source in sources]
-    usable = np.all([summary.usable for summary in summaries], axis=0)
+    usable = reduce(np.logical_and, (summary.usable for summary in summaries))
     if not usable.any():
         raise DataError(
             f"{run.bold} has no voxel with data: each is zero throughout, or at times NaN."
@@ -128,7 +129,7 @@ def _slab_edge(run: Run, summary: Summary, kept: np.ndarray, warn: Warn) -> np.n
     if slab and slab.size * slab.voxel_volume < _LEAST_FIELD * grid.size * grid.voxel_volume:
         slab = grid if is_native else None
     if slab is None or not (is_native or run.coregistration):
-        return np.zeros(grid.shape, bool)  # only its zeros tell where the slab ends
+        return np.zeros(grid.shape, bool, order="F")  # only its zeros tell where the slab ends
     to_native = (np.eye(4) if is_native else run.t1w_to_native()) @ grid.affine
     to_slab = np.linalg.inv(slab.affine)
     if run.preprocessing == "own":  # it mirrors the slab at its faces
