@@ -11,6 +11,7 @@ $(VENV)/app: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q laminar_app  # as pip does, but not for an editable install
 	touch $@
 
 $(VENV)/installed: $(VENV)/app
