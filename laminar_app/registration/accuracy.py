@@ -8,6 +8,7 @@ them on others.
 import numpy as np
 from scipy import ndimage
 
+from laminar_app.compute import parallel_map, side_by_side
 from laminar_app.geometry import Grid
 from laminar_app.registration.boundary import scores
 from laminar_app.registration.fitter import Fit
@@ -43,18 +44,23 @@ def expected_errors(scene: Scene, kept: Fit, refined: Fit | None) -> np.ndarray:
     """
     fit, points = refined or kept, scene.probes.points
     seen = np.isfinite(kept.held_out.contrast)
-    requests = _requests(scene, fit.warp)
+    requests, jacobians = side_by_side(
+        lambda: _requests(scene, fit.warp), lambda: fit.warp.jacobian(points[seen])
+    )
     every = np.concatenate([points[seen], requests.centres])
     lattice = lattice_around(every, np.eye(3)[0], _WINDOW * scene.cell_size, 0)
     indices = lattice.to_voxel(points[seen])
     contrast = np.nan_to_num(scores(fit.held_out.contrast[seen]))
-    means = [
-        _local_means(lattice, points[seen], values, width)
-        for values, width in ((fit.held_out.disagreement[seen], 1.0), (contrast, 0.7))
-    ]
-    disagreement, contrast, residual, spread = (
-        ndimage.map_coordinates(nodes, indices.T, order=1, mode="nearest")
-        for nodes in (*means, *_local_shifts(requests, lattice))
+    means, shifts = side_by_side(
+        lambda: [
+            _local_means(lattice, points[seen], values, width)
+            for values, width in ((fit.held_out.disagreement[seen], 1.0), (contrast, 0.7))
+        ],
+        lambda: _local_shifts(requests, lattice),
+    )
+    disagreement, contrast, residual, spread = parallel_map(
+        lambda nodes: ndimage.map_coordinates(nodes, indices.T, order=1, mode="nearest"),
+        (*means, *shifts),
     )
     best = max(np.percentile(contrast, 75), 1e-3)
     faintness = np.interp(contrast / best, [_ABSENT, _CLEAR], [1, 0])
@@ -63,7 +69,7 @@ def expected_errors(scene: Scene, kept: Fit, refined: Fit | None) -> np.ndarray:
         (_RESIDUAL_PER_SPREAD * spread if refined else _BLURRED_RESIDUAL) * residual,
         _SPREAD[len(fit.warp.fields)] * spread if refined else np.interp(spread, *_UNFITTED_SPREAD),
         _FAINTNESS * faintness**2,
-        np.interp(fit.warp.jacobian(points[seen]), _PILED_UP, [LOST, 0]),
+        np.interp(jacobians, _PILED_UP, [LOST, 0]),
     ]
     errors = np.full(len(points), np.nan)
     errors[seen] = np.linalg.norm(terms, axis=0)

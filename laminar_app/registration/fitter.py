@@ -13,7 +13,7 @@ from laminar_app.registration.linear import PER_MM, Motions
 from laminar_app.registration.options import RegistrationOptions
 from laminar_app.registration.probes import Probes
 from laminar_app.registration.rbr import fit_rbr
-from laminar_app.registration.refined import Refiner
+from laminar_app.registration.refined import Priors, Refiner
 from laminar_app.registration.scene import Scene
 from laminar_app.registration.shapes import Shapes
 from laminar_app.registration.validation import HeldOut
@@ -92,18 +92,23 @@ class Fitter:
         def roughly(half: Shapes) -> Warp | None:
             return refiner.coarse(half, start, direction) if len(half.kind) else None
 
-        converged, roughs = side_by_side(
-            lambda: refiner.converge(refiner.in_view(shapes, coarse), coarse),
-            lambda: parallel_map(roughly, halves),
+        def converge() -> tuple[Shapes, Warp, Priors]:
+            seen = refiner.in_view(shapes, coarse)
+            return seen, *refiner.converge(seen, coarse)
+
+        (seen, close, priors), roughs = side_by_side(
+            converge, lambda: parallel_map(roughly, halves)
         )
-        warp, priors = converged
 
         def finish(side: int) -> Warp:
             if (rough := roughs[side]) is None:
                 return self.start
             return refiner.fine(refiner.in_view(halves[side], rough), rough, priors, thorough=False)
 
-        held_out = HeldOut.of(self.boundary, self.scene.probes, parallel_map(finish, (0, 1)))
+        warp, held_out = side_by_side(
+            lambda: refiner.fine(seen, close, priors, thorough=True),
+            lambda: HeldOut.of(self.boundary, self.scene.probes, parallel_map(finish, (0, 1))),
+        )
         return Fit("refined", warp, held_out, priors[-1].length)
 
     def _starts(self, direction: np.ndarray) -> list[Warp]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from laminar_app.compute import side_by_side
+from laminar_app.compute import parallel_map, side_by_side
 from laminar_app.geometry import Cortex, Grid
 from laminar_app.registration.accuracy import LOST, expected_errors
 from laminar_app.registration.boundary import Boundary, scores
@@ -120,13 +120,16 @@ def _polarity(scene: Scene, options: RegistrationOptions) -> tuple[_Outcome, Fit
     probes, sign = scene.probes, options.contrast_sign or 1
     pial_sign = _apparent_pial_sign(scene)
     boundaries = {s: Boundary(scene.image, s, pial_sign) for s in (sign, -sign)}
-    tried = {s: [Fit.given(boundaries[s], probes).held_out] for s in boundaries}
+    given = parallel_map(lambda boundary: Fit.given(boundary, probes), boundaries.values())
+    tried = {s: [fit.held_out] for s, fit in zip(boundaries, given, strict=True)}
     measured, fitters = np.isfinite(tried[sign][0].contrast), {}
     if options.method != "none" and measured.sum() >= _LEAST_PROBES:
         motions = Motions.of(probes[measured], options.dof)
         for s, (boundaries[s], start) in find_linear(scene.image, probes, motions).items():
             fitters[s] = Fitter(scene, motions, boundaries[s], start)
-            tried[s].append(Fit.given(boundaries[s], probes, start).held_out)
+        moved = parallel_map(lambda f: Fit.given(f.boundary, probes, f.start), fitters.values())
+        for s, fit in zip(fitters, moved, strict=True):
+            tried[s].append(fit.held_out)
     if not options.contrast_sign:
         sign = max(tried, key=lambda s: max(evidence(probes, fit) for fit in tried[s]))
     elif overrules(probes, tried[sign], tried[-sign]):
@@ -144,19 +147,24 @@ def _fit(
 ) -> None:
     """Take each further step only if held-out cortex supports it. `rbr` is the thesis's, as is."""
     scene, unmoved = fitter.scene, outcome.unmoved
-    probes, linear = scene.probes, fitter.linear()
+    probes, thesis = scene.probes, options.method == "rbr"
+
+    def field_after(hint: Fit) -> Fit | None:
+        if options.method == "linear" or evidence(probes, hint.held_out) < _LEAST_HINT:
+            return None
+        along = pe_direction
+        if along is None:
+            outcome.axis = fitter.best_axis(acquired_axes)
+            along = acquired_axes[outcome.axis]
+        direction = scene.direction_in_frame(along)
+        return fitter.rbr(direction, options) if thesis else fitter.refined(direction)
+
+    early, linear = side_by_side(lambda: field_after(unmoved), fitter.linear)
     if is_harmless(unmoved.held_out, linear.held_out, scene.image.resolution) or improves(
         probes, unmoved.held_out, linear.held_out
     ):
         outcome.linear = outcome.kept = linear
-    hint = max(evidence(probes, fit.held_out) for fit in (unmoved, linear))
-    if options.method != "linear" and hint >= _LEAST_HINT:
-        if pe_direction is None:
-            outcome.axis = fitter.best_axis(acquired_axes)
-            pe_direction = acquired_axes[outcome.axis]
-        direction = scene.direction_in_frame(pe_direction)
-        thesis = options.method == "rbr"
-        fit = fitter.rbr(direction, options) if thesis else fitter.refined(direction)
+    if fit := early or field_after(linear):
         outcome.refined = None if thesis else fit
         if improves(probes, outcome.kept.held_out, fit.held_out):
             outcome.kept = fit

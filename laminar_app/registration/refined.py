@@ -93,7 +93,7 @@ class Refiner:
         return Requests.pooled(shapes.probes, *wishes)
 
     def converge(self, shapes: Shapes, warp: Warp) -> tuple[Warp, Priors]:
-        """The final warp from a coarse one, and the priors of its fields."""
+        """From a coarse warp, one that is ready for a last `fine`, and the priors of its fields."""
         priors: Priors = (self.first_prior,)
         some = _some_per_cell(shapes, 2 * _COARSE_PROBES_PER_CELL)
         warp, priors = self.choose_priors(some, self.fine(some, warp, priors, False), priors)
@@ -105,7 +105,7 @@ class Refiner:
             warp, priors = self.choose_priors(some, self.fine(some, warp, priors, False), priors)
             if priors[0].size < 2 * size:
                 break
-        return self.fine(shapes, warp, priors, thorough=True), priors
+        return warp, priors
 
     def choose_priors(self, shapes: Shapes, warp: Warp, present: Priors) -> tuple[Warp, Priors]:
         """The warp with or without sideways fields, and a prior for each of its fields."""
