@@ -12,6 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from io import FileIO
 from pathlib import Path
+from threading import Thread
 
 import numpy as np
 
@@ -67,8 +68,13 @@ class SeriesCopy:
             yield awaited(coming)
 
     def remove(self) -> None:
+        """Its name goes at once. Some disks take a second to free its space, as it is closed."""
         with suppress(OSError):
-            self._path.unlink()
+            file = os.open(self._path, os.O_RDONLY)
+            try:
+                self._path.unlink()
+            finally:
+                Thread(target=os.close, args=(file,)).start()
 
     def _write(self, data: np.ndarray, offset: int) -> bool:
         start = time.perf_counter()
