@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from laminar_app.compute import lean_kernel, unsigned
 from laminar_app.extraction.acquisition import Acquisition
 from laminar_app.extraction.boundaries import Boundaries
 from laminar_app.extraction.imaging import imaged
@@ -95,13 +96,15 @@ class ImagedTissues:
         shift turns each wave's phase and a variance fades it: so a large error mixes the layers
         fully, and no further.
         """
-        waves, change = self.waves, np.zeros(self.beneath.shape[:2], "f4")
-        shifts, variances = (np.array(value, "f4", ndmin=2) for value in (shifts, variances))
-        for m, (frequency, shape) in enumerate(zip(waves.frequencies, waves.shapes, strict=True)):
-            phase, fading = frequency * shifts, np.exp(-(frequency**2) / 2 * variances)
-            turned = fading * np.sin(phase) * shape, (1 - fading * np.cos(phase)) * shape
-            for amounts, gains in zip((waves.sines, waves.versines), turned, strict=True):
-                change += amounts[:, m, None] * (gains if patch is None else gains.take(patch, 0))
+        waves, (count, edges, _) = self.waves, self.beneath.shape
+        shifts, variances = (np.array(v, "f4", ndmin=2)[..., None] for v in (shifts, variances))
+        phases = waves.frequencies * shifts
+        fading = np.exp(-(waves.frequencies**2) / 2 * variances)
+        gains = fading * np.sin(phases), 1 - fading * np.cos(phases)
+        by_sine, by_versine = (gain * waves.shapes.T for gain in gains)
+        patch = np.zeros(count, int) if patch is None else patch
+        change = np.empty((count, edges), "f4")
+        _add_waves(waves.sines, waves.versines, by_sine, by_versine, patch, change)
         return _as_tissues(change)
 
     @cached_property
@@ -128,6 +131,25 @@ class ImagedTissues:
     def bend(self) -> np.ndarray:
         """(n, L + 1) second difference of those shares, over steps of `OFFSET`."""
         return self.beneath[..., 0] + self.beneath[..., 2] - 2 * self.beneath[..., 1]
+
+
+@lean_kernel
+def _add_waves(
+    sines: np.ndarray,
+    versines: np.ndarray,
+    by_sine: np.ndarray,
+    by_versine: np.ndarray,
+    patch: np.ndarray,
+    change: np.ndarray,
+) -> None:
+    """Each voxel's (n, M) amounts, by its patch's (P, L + 1, M) gains."""
+    for n in range(len(patch)):
+        p = unsigned(patch[n])
+        for b in range(change.shape[1]):
+            total = np.float32(0)
+            for m in range(sines.shape[1]):
+                total += sines[n, m] * by_sine[p, b, m] + versines[n, m] * by_versine[p, b, m]
+            change[n, b] = total
 
 
 def _as_tissues(change_beneath: np.ndarray) -> np.ndarray:

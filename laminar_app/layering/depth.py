@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laminar_app.compute import kernel
+from laminar_app.compute import inline_kernel, kernel
 from laminar_app.geometry import Cortex
 
 
@@ -74,26 +74,35 @@ def _depths(
     depths = np.zeros(len(height))
     for point, t in enumerate(height):
         for corner in range(3):
-            b0, b1 = rates[corners[point, corner], 0], rates[corners[point, corner], 1]
-            depth = 3 * t * (1 - t) * (b0 * (1 - t) + (b0 + b1) * t) + t**3
+            depth, _ = _excess(rates, corners[point, corner], t, 0.0)
             depths[point] += weights[point, corner] * depth
     return depths
 
 
 @kernel
 def _heights(rates: np.ndarray, depth: float) -> np.ndarray:
-    heights = np.empty(len(rates))
+    heights = np.full(len(rates), depth)
+    for _ in range(4):  # for all at once, by vector instructions, which leaves few to search for
+        for vertex in range(len(rates)):
+            excess, slope = _excess(rates, vertex, heights[vertex], depth)
+            heights[vertex] = min(max(heights[vertex] - excess / slope, 1e-3), 1 - 1e-3)
     for vertex in range(len(rates)):
-        b0, b1, b2 = rates[vertex, 0], rates[vertex, 1], rates[vertex, 2]
-        low, high, t = 0.0, 1.0, depth
+        low, high, t = 0.0, 1.0, heights[vertex]
         for _ in range(50):
-            s = 1 - t
-            excess = 3 * t * s * (b0 * s + (b0 + b1) * t) + t**3 - depth
+            excess, slope = _excess(rates, vertex, t, depth)
             if abs(excess) < 1e-12:
                 break
             low, high = (low, t) if excess > 0 else (t, high)
-            t -= excess / (3 * (b0 * s * s + 2 * b1 * s * t + b2 * t * t))
+            t -= excess / slope
             if not low < t < high:
                 t = (low + high) / 2
         heights[vertex] = t
     return heights
+
+
+@inline_kernel
+def _excess(rates: np.ndarray, vertex: int, t: float, depth: float) -> tuple[float, float]:
+    """By how much a column's depth at height `t` exceeds `depth`, and the slope of that."""
+    b0, b1, b2, s = rates[vertex, 0], rates[vertex, 1], rates[vertex, 2], 1 - t
+    excess = 3 * t * s * (b0 * s + (b0 + b1) * t) + t * t * t - depth
+    return excess, 3 * (b0 * s * s + 2 * b1 * s * t + b2 * t * t)

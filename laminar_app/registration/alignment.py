@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from laminar_app.geometry import Grid
+from laminar_app.geometry.separable import blurred, filtered
 from laminar_app.registration.bases import Prior
 from laminar_app.registration.image import Image
 from laminar_app.registration.linear import Motions
@@ -113,11 +113,19 @@ def resampled(image: Image, grid: Grid, warp: Warp) -> np.ndarray:
 def _detail(image: Image, blur: float) -> Image:
     """The image under a Gaussian of SD `blur` mm, relative to its surroundings."""
     missing, widths = np.isnan(image.values), blur / image.grid.voxel_sizes
-    pair = np.array([np.where(missing, 0, image.values).T, ~missing.T], np.float32)
-    pair = ndimage.gaussian_filter(pair, widths[::-1], truncate=2.5, axes=(1, 2, 3))
-    sizes = _SURROUND + 2 * np.rint(2 * widths[::-1]).astype(int)
-    around = ndimage.uniform_filter(pair, sizes, axes=(1, 2, 3))
+    sizes = _SURROUND + 2 * np.rint(2 * widths).astype(int)
+    boxes = [_box(length, size) for length, size in zip(missing.shape, sizes, strict=True)]
+    pair = [
+        blurred(part.T.astype(np.float32), widths[::-1])
+        for part in (np.where(missing, 0, image.values), ~missing)
+    ]
+    around = [filtered(part, boxes[::-1]) for part in pair]
     sharp, level = (total / np.maximum(weight, 1e-3) for total, weight in (pair, around))
     detail = ((sharp - level) / (np.abs(level) + _DARK)).T
     detail[missing] = np.nan
     return Image(detail, image.grid)
+
+
+def _box(length: int, size: int) -> np.ndarray:
+    """(length, length): the mean over an odd `size` of neighbours."""
+    return (np.abs(np.arange(length)[:, None] - np.arange(length)) <= size // 2) / size
