@@ -46,15 +46,20 @@ class Runner:
     def run(self, at_once: int) -> None:
         """Settle every step, `at_once` units at a time. A failure is left in the step's `error`."""
         # First each run as far as it goes alone, then whatever needs several.
-        batches: list[dict[str, list[Step]]] = [{}, {}]
+        alone: dict[str, list[Step]] = {}
+        together: dict[str, list[Step]] = {}
         for step in self._steps:
-            alone = all(len(earlier.unit.runs) == 1 for earlier in step.lineage)
-            batches[not alone].setdefault(step.unit.prefix, []).append(step)
+            is_alone = all(len(earlier.unit.runs) == 1 for earlier in step.lineage)
+            (alone if is_alone else together).setdefault(step.unit.prefix, []).append(step)
+        # Writing waits for a disk that is busy with the series' copies, so it is left for later.
+        self._written_later = [steps[-1] for prefix, steps in alone.items() if prefix in together]
+        later = list(together.values())
+        later.insert(1, self._written_later)
         label = f"sub-{self._steps[0].stage.participant.label}"
         with self._progress.task(label, len(self._steps)) as self._advance:
             try:
-                for batch in batches:
-                    parallel_map(self._settle_all, batch.values(), at_once)
+                parallel_map(self._settle_all, alone.values(), at_once)
+                parallel_map(self._settle_all, later, at_once)
             finally:
                 self._series.close()
 
@@ -75,34 +80,38 @@ class Runner:
         with holding(step.lock):
             if not step.settled and step.error is None:
                 try:
-                    self._bring_up_to_date(step)
-                    step.settled = True
+                    step.settled = self._bring_up_to_date(step)
                 except Exception as error:
                     step.error = error
                 finally:
                     step.at_hand = None
                     step.computed.set()
-                for run in step.unit.runs if step.stage.reads_series else ():
-                    self._series.release(run)
-                self._advance(1)
+                if step.settled or step.error:
+                    for run in step.unit.runs if step.stage.reads_series else ():
+                        self._series.release(run)
+                    self._advance(1)
             if step.error:
                 raise step.error
 
-    def _bring_up_to_date(self, step: Step) -> None:
+    def _bring_up_to_date(self, step: Step) -> bool:
+        """False if it is only computed so far."""
         for earlier in step.upstream:
             if earlier.error or not earlier.computed.is_set():
                 self._settle(earlier)
         if reason := self._ledger.why_redo(step):
-            log.info("%s (%s)", step, reason)
-            value = self._value(step, expected=False)
+            if is_new := not step.computed.is_set():
+                log.info("%s (%s)", step, reason)
+            value = self._value(step, expected=not is_new)
             if value is not None:  # else it does its work as it writes
                 step.computed.set()
+                if is_new and step in self._written_later:
+                    return False
         for earlier in step.upstream:  # no output is written before those that it rests on
             self._settle(earlier)
         if reason is None:
             log.info("%s is up to date, skipped", step)
             step.warnings = self._ledger.confirm(step)
-            return
+            return True
         out = self._writer(step)
         with self._estimates(step):
             step.stage.write(self._job(step), value, out)
@@ -110,6 +119,7 @@ class Runner:
         for entry in self._cache.glob(f"{step.unit.prefix}.{step.stage.name}.*"):
             if not self._shared and entry.suffix == ".npz" and entry != self._entry(step):
                 entry.unlink(missing_ok=True)
+        return True
 
     def _value(self, step: Step, expected: bool = True) -> Any:
         if copy := step.at_hand:
