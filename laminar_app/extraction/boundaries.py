@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
+from laminar_app.compute import in_batches
 from laminar_app.geometry import Cortex, Grid, Mesh
 from laminar_app.geometry.coverage import coverage
 from laminar_app.layering.depth import DepthModel
@@ -51,11 +52,13 @@ class MeshBoundaries:
         used = np.zeros(len(self.cortex), bool)
         used[faces] = True
         faces, normals = (np.cumsum(used, dtype=np.int32) - 1)[faces], self._normals[used]
-        for surface in self._surfaces.compress(used, axis=1):
-            for shift in shifts:
-                shares = coverage(Mesh(surface + shift * normals, faces), grid, np.float32)
-                # Banks that overlap would count twice.
-                yield np.clip(shares, 0, 1, out=shares)
+
+        def beneath(points: np.ndarray) -> np.ndarray:
+            shares = coverage(Mesh(points, faces), grid, np.float32)
+            return np.clip(shares, 0, 1, out=shares)  # banks that overlap would count twice
+
+        surfaces = self._surfaces.compress(used, axis=1)
+        return in_batches(beneath, (s + shift * normals for s in surfaces for shift in shifts), 2)
 
     def following(self, vertices: np.ndarray | None) -> np.ndarray | None:
         """A boundary's distance from its equidistant place grows as the thickness squared."""

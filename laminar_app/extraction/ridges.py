@@ -67,8 +67,9 @@ class Ridges:
 
     def plain_signals(self, profiles: np.ndarray) -> np.ndarray:
         """(L + 2,) of the tissues, as a sum of (L + 2, m) `profiles`, were nothing shifted."""
-        columns = self.shares @ profiles * self.trusted[:, None]
-        return profiles @ np.linalg.lstsq(columns.T @ columns, columns.T @ self.seen)[0]
+        shares = self.shares.compress(self.trusted, 0)
+        products, sums = shares.T @ shares, self.seen[self.trusted] @ shares
+        return profiles @ np.linalg.lstsq(profiles.T @ products @ profiles, sums @ profiles)[0]
 
     def linearised(self, own: np.ndarray, signals: np.ndarray) -> np.ndarray:
         """(n, 7 + k + 1): the slopes by the (P, 7) `own` terms and k `signals`, and the rest."""
