@@ -83,31 +83,29 @@ class Fitter:
     def refined(self, direction: np.ndarray) -> Fit:
         starts, shapes = self._starts(direction), self.scene.shapes
         start = starts[self._best_trial([(start, direction) for start in starts])]
-        coarse, halves = side_by_side(
-            lambda: self.refiner.coarse(shapes, start, direction),
-            lambda: [shapes[np.flatnonzero(shapes.probes.half == half)] for half in _HALVES],
-        )
-        refiner = self._refiner_at(coarse)
 
-        def roughly(half: Shapes) -> Warp | None:
-            return refiner.coarse(half, start, direction) if len(half.kind) else None
-
-        def converge() -> tuple[Shapes, Warp, Priors]:
+        def converge() -> tuple[Refiner, Shapes, Warp, Priors]:
+            coarse = self.refiner.coarse(shapes, start, direction)
+            refiner = self._refiner_at(coarse)
             seen = refiner.in_view(shapes, coarse)
-            return seen, *refiner.converge(seen, coarse)
+            return refiner, seen, *refiner.converge(seen, coarse)
 
-        (seen, close, priors), roughs = side_by_side(
-            converge, lambda: parallel_map(roughly, halves)
+        def roughly(side: bool) -> tuple[Shapes, Warp] | None:
+            half = shapes[np.flatnonzero(shapes.probes.half == side)]
+            return (half, self.refiner.coarse(half, start, direction)) if len(half.kind) else None
+
+        (refiner, seen, close, priors), roughs = side_by_side(
+            converge, lambda: parallel_map(roughly, _HALVES)
         )
 
-        def finish(side: int) -> Warp:
-            if (rough := roughs[side]) is None:
+        def finish(rough: tuple[Shapes, Warp] | None) -> Warp:
+            if rough is None:
                 return self.start
-            return refiner.fine(refiner.in_view(halves[side], rough), rough, priors, thorough=False)
+            return refiner.fine(refiner.in_view(*rough), rough[1], priors, thorough=False)
 
         warp, held_out = side_by_side(
             lambda: refiner.fine(seen, close, priors, thorough=True),
-            lambda: HeldOut.of(self.boundary, self.scene.probes, parallel_map(finish, (0, 1))),
+            lambda: HeldOut.of(self.boundary, self.scene.probes, parallel_map(finish, roughs)),
         )
         return Fit("refined", warp, held_out, priors[-1].length)
 
