@@ -112,6 +112,11 @@ class _Cores:
         with self._lock:
             self._spare += count
 
+    def offer(self) -> None:
+        """Let a spare core join whatever work is left."""
+        for crew in self.crews.copy():
+            crew.recruit()
+
 
 _cores: ContextVar[_Cores | None] = ContextVar("cores", default=None)
 
@@ -150,6 +155,7 @@ def waiting() -> Iterator[None]:
     cores = _cores.get() or _Cores(1)
     cores.add(1)
     try:
+        cores.offer()
         yield
     finally:
         cores.add(-1)
@@ -242,13 +248,13 @@ class _Crew:
                 if not self._queue or self._errors:
                     return
                 number, item = self._queue.popleft()
-            self._recruit()
+            self.recruit()
             try:
                 self._results[number] = self._context.copy().run(self._function, item)
             except BaseException as error:
                 self._fail(number, error)
 
-    def _recruit(self) -> None:
+    def recruit(self) -> None:
         with self._lock:
             has_room = len(self._helpers) + 1 < self._most
             if self._queue and not self._errors and has_room and self._cores.borrow():
@@ -265,8 +271,7 @@ class _Crew:
         self._work()
         self._cores.add(1)
         if self in self._cores.crews:  # else the caller is waiting, and takes this core
-            for crew in self._cores.crews.copy():
-                crew._recruit()
+            self._cores.offer()
 
     def _fail(self, number: int, error: BaseException) -> None:
         """An interrupt goes before all other errors, and those go by their items' order."""

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from laminar_app.compute import waiting
 from laminar_app.errors import InputOutputError, OutputError
 
 Content = bytes | Iterable[bytes]
@@ -51,7 +52,8 @@ def write_files(contents: Mapping[Path, Content]) -> None:
                 file.writelines([content] if isinstance(content, bytes) else content)
                 file.flush()
                 if not (path.is_file() and filecmp.cmp(partial, path, shallow=False)):
-                    os.fsync(file.fileno())
+                    with waiting():
+                        os.fsync(file.fileno())
                     changed[path] = partial
         if len(changed) > 1 and (data := next(iter(contents))) in changed:
             data.unlink(missing_ok=True)
