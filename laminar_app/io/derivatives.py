@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from laminar_app._version import __version__
+from laminar_app.compute import waiting
 from laminar_app.errors import DataError, OutputError
 from laminar_app.geometry import Grid, Mesh
 from laminar_app.io import encoding
@@ -173,7 +174,9 @@ class Derivatives:
             return read_text(path).splitlines() if path.is_file() else []
 
         if line not in lines():
-            with self.lock("dataset"):
+            with waiting():
+                lock = self.lock("dataset").acquire()
+            with lock:
                 write_file(path, "".join(f"{each}\n" for each in dict.fromkeys([*lines(), line])))
 
     def find(self, kind: str, subject: str | None = None) -> list[Saved]:

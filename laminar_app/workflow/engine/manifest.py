@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+from laminar_app.compute import holding
 from laminar_app.io.catalogue import kinds
 from laminar_app.io.derivatives import Derivatives, Writer, remove_output, sidecar_of
 from laminar_app.io.manifest import Call, Manifest, Output, Record, read_manifest, write_manifest
@@ -102,7 +103,7 @@ class Ledger:
             step.causes,
             step.warnings,
         )
-        with self._lock:
+        with holding(self._lock):
             segs = _segs([new])
             for record in self.manifest.records:
                 record.outputs = {k: v for k, v in record.outputs.items() if k not in outputs}
@@ -136,13 +137,13 @@ class Ledger:
         ]
 
     def save(self) -> None:
-        with self._lock:
+        with holding(self._lock):
             records = self.manifest.records
             self.manifest.records = [r for r in records if r.outputs or r.causes is not None]
             write_manifest(self._derivatives, self.manifest)
 
     def _latest(self, step: Step) -> Record | None:
-        with self._lock:
+        with holding(self._lock):
             name = (step.unit.prefix, step.stage.name)
             found = (r for r in self.manifest.records if (r.unit, r.stage) == name and r.causes)
             return next(found, None)

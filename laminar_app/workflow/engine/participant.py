@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from laminar_app.compute import holding
 from laminar_app.errors import LaminarError
 from laminar_app.io.anatomy import Anatomy, AnatomyFiles, find_anatomy, read_anatomy
 from laminar_app.io.dataset import Dataset
@@ -110,7 +111,7 @@ class Participant:
 
     def once(self, key: Any, read: Callable[[], Value]) -> Value:
         """What `read` gives, or the error it raised, kept until `forget`."""
-        with self._lock:
+        with holding(self._lock):
             if key not in self._kept:
                 try:
                     self._kept[key] = read()
