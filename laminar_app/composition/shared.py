@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import optimize
+import scipy  # its `optimize` is slow to import, and loads on first use
 
 from laminar_app.composition.exponentials import PENALTY, Recoveries, Terms, fit_terms
 from laminar_app.composition.histogram import T1_BINS, density, histogram, white_matter_peak
@@ -104,7 +104,7 @@ def _with_csf(shared: Shared, curves: np.ndarray, rows: np.ndarray) -> Shared:
 
     coarse = min(_CSF_T1S, key=cost)
     bounds = (coarse - 0.125, coarse + 0.125)
-    fine = optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-3}).x
+    fine = scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-3}).x
     return replace(shared, csf_t1=float(min(coarse, fine, key=cost)))
 
 

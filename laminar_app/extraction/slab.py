@@ -60,20 +60,22 @@ def slab_edge_in_data(
     How far the head moved through each face is judged from how much more the outermost voxels
     vary over time than those two further in, by the 3D `mean` and `deviation`.
     """
-    mean, variance = mean.ravel(order="F"), deviation.ravel(order="F").astype(float) ** 2
-    has_signal = mean > 0.5 * np.mean(mean[mean > 0]) if (mean > 0).any() else mean > 0
+    mean, deviation = mean.ravel(order="F"), deviation.ravel(order="F")
+    least = 0.5 * mean.mean(where=mean > 0, dtype=float) if (mean > 0).any() else 0
 
     def beyond(row: np.ndarray) -> np.ndarray:
         depths = _depths(grid, row)
-        outer = np.flatnonzero((np.abs(depths) < 0.5) & has_signal)
+        outer = np.flatnonzero(depths < 0.5)
+        outer = outer[(depths[outer] > -0.5) & (mean[outer] > least)]
         inner = np.rint(grid.indices(outer) + 2 * row[:3] / (row[:3] @ row[:3])).astype(int)
         within = ((inner >= 0) & (inner < grid.shape)).all(axis=1)
         outer, inner = outer[within], np.ravel_multi_index(inner[within].T, grid.shape, order="F")
-        outer, inner = outer[has_signal[inner]], inner[has_signal[inner]]
+        outer, inner = outer[mean[inner] > least], inner[mean[inner] > least]
         shift = 0.0
         if len(outer) >= 30:
-            excess = np.median((variance[outer] - variance[inner]) / mean[outer] ** 2)
-            is_clear = np.mean(variance[outer] > _LEAST_VARIANCE_RATIO * variance[inner]) > 0.5
+            at_edge, deeper = (deviation[voxels].astype(float) ** 2 for voxels in (outer, inner))
+            excess = np.median((at_edge - deeper) / mean[outer] ** 2)
+            is_clear = np.mean(at_edge > _LEAST_VARIANCE_RATIO * deeper) > 0.5
             if is_clear and excess > _LEAST_FLICKER**2:
                 shift = _SHIFT_PER_FLICKER * float(np.sqrt(excess))
         near = np.flatnonzero(depths < _REACH + shift)

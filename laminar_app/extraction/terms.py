@@ -174,15 +174,20 @@ def model_region(
     if terms.veins:
         assert scene.summary is not None
         veins |= find_veins(plain, scene.summary, terms.veins)
+    tissues = scene.voxels.scanned or scene.voxels.boxed
+    tissues = tissues.at(plain.voxels) if tissues else None
     shown, left_in = None, np.nan
     if boundary_error and scene.summary and _are_intensities(plain.values_in(scene.summary.mean)):
         dark = veins if "dark" in terms.veins else find_veins(plain, scene.summary, ("dark",))
         left_in = _share_in(dark & ~veins, plain)[1:-1].max()
-        shown = _shown_error(scene, rows, ~dark & ~veins, boundary_error)
+        if tissues and boundary_error <= _BEYOND_MEASURE:
+            mean, places = plain.values_in(scene.summary.mean), scene.column_places(rows)
+            trusted = ~dark & ~veins
+            shown = misplacement(tissues, layers.grid, mean, places, trusted, boundary_error)
     off = shown or Misplacement.at_random(boundary_error)
     if terms.voxel_model == "auto" and not (shown and shown.error > USUAL_BOUNDARY_ERROR):
         terms = replace(terms, voxel_model="scanner")
-    full, truth, voxel_model = _designs(scene, rows, plain, terms, vertices, off)
+    full, truth, voxel_model = _designs(scene, rows, plain, tissues, terms, vertices, off)
     if veins.any():
         left_out = plain.voxels[veins]
         removed = _share_in(veins, plain)
@@ -199,18 +204,6 @@ def model_region(
     )
 
 
-def _shown_error(
-    scene: Scene, rows: np.ndarray, trusted: np.ndarray, expected: float
-) -> Misplacement | None:
-    """What the mean image shows in the `trusted` rows, which is more exact than the `expected`."""
-    tissues, layers = scene.voxels.scanned or scene.voxels.boxed, scene.layers
-    if tissues is None or scene.summary is None or expected > _BEYOND_MEASURE:
-        return None
-    voxels, places = layers.voxels[rows], scene.column_places(rows)
-    mean = scene.summary.mean.ravel(order="F").take(voxels)
-    return misplacement(tissues.at(voxels), layers.grid, mean, places, trusted, expected)
-
-
 def _share_in(chosen: np.ndarray, design: Design) -> np.ndarray:
     """(L + 2,) of each tissue, in the voxels that the (n,) bools choose."""
     return chosen @ design.fractions / np.maximum(design.totals, 1e-12)
@@ -220,6 +213,7 @@ def _designs(
     scene: Scene,
     rows: np.ndarray,
     plain: Design,
+    tissues: ImagedTissues | None,
     terms: Terms,
     vertices: np.ndarray | None,
     off: Misplacement,
@@ -230,11 +224,10 @@ def _designs(
         has_terms = any(terms.psf_fwhm) or terms.neighbours
         return _as_boxes(scene, rows, terms, vertices) if has_terms else plain
 
-    scanned, tissues = scene.voxels.scanned, scene.voxels.scanned or scene.voxels.boxed
-    design = truth = _as_scanned(scene, plain, terms, vertices) if scanned else as_boxes()
+    scanned = scene.voxels.scanned and tissues
+    design = truth = _as_scanned(scene, plain, scanned, terms, vertices) if scanned else as_boxes()
     if tissues and off.error > 0:
-        change = tissues.at(plain.voxels).expected_change(off.shifts, off.variances, off.patch)
-        truth = design.plus(change)
+        truth = design.plus(tissues.expected_change(off.shifts, off.variances, off.patch))
     if not scanned:
         return design, truth, "box"
     if terms.voxel_model == "box":
@@ -247,10 +240,11 @@ def _designs(
     return design, truth, "scanner"
 
 
-def _as_scanned(scene: Scene, plain: Design, terms: Terms, vertices: np.ndarray | None) -> Design:
-    acquisition, scanned = scene.voxels.acquisition, scene.voxels.scanned
-    assert acquisition is not None and scanned is not None
-    shares, nuisance = scanned.at(plain.voxels).shares, None
+def _as_scanned(
+    scene: Scene, plain: Design, scanned: ImagedTissues, terms: Terms, vertices: np.ndarray | None
+) -> Design:
+    acquisition, shares, nuisance = scene.voxels.acquisition, scanned.shares, None
+    assert acquisition is not None
     if terms.neighbours:
         assert vertices is not None
         reach = 2 * np.linalg.norm(acquisition.acquired_sizes) + max(terms.psf_fwhm, default=0)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+import scipy  # its `optimize` is slow to import, and loads on first use
+from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from laminar_app.compute import parallel_map
@@ -144,7 +145,7 @@ def refine(anatomy: Contrast, image: Contrast, starts: list[np.ndarray]) -> list
         for level, reach in zip(levels, (3.0, 1.0), strict=True):
             simplex = best + np.vstack([np.zeros(6), reach * np.eye(6)])
             options = {"initial_simplex": simplex, "xatol": 0.2, "fatol": np.inf, "maxfev": 200}
-            result = optimize.minimize(cost, best, (level,), "Nelder-Mead", options=options)
+            result = scipy.optimize.minimize(cost, best, (level,), "Nelder-Mead", options=options)
             best = result.x
         return result.fun, to_anatomy(best)
 
