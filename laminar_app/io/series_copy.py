@@ -69,12 +69,13 @@ class SeriesCopy:
 
     def remove(self) -> None:
         """Its name goes at once. Some disks take a second to free its space, as it is closed."""
+        file = None
         with suppress(OSError):
             file = os.open(self._path, os.O_RDONLY)
-            try:
-                self._path.unlink()
-            finally:
-                Thread(target=os.close, args=(file,)).start()
+        with suppress(OSError):
+            self._path.unlink()
+        if file is not None:
+            Thread(target=os.close, args=(file,)).start()
 
     def _write(self, data: np.ndarray, offset: int) -> bool:
         start = time.perf_counter()

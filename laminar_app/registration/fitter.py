@@ -94,9 +94,8 @@ class Fitter:
             half = shapes[np.flatnonzero(shapes.probes.half == side)]
             return (half, self.refiner.coarse(half, start, direction)) if len(half.kind) else None
 
-        (refiner, seen, close, priors), roughs = side_by_side(
-            converge, lambda: parallel_map(roughly, _HALVES)
-        )
+        converged, roughs = side_by_side(converge, lambda: parallel_map(roughly, _HALVES))
+        refiner, seen, close, priors = converged
 
         def finish(rough: tuple[Shapes, Warp] | None) -> Warp:
             if rough is None:
