@@ -97,7 +97,7 @@ class Group:
         pooled = {run for saved in pool for run in saved.runs}
         measured = {measurement(entities_of(run)) for run in pooled}
         parts = [pool[0].fields.get("seg"), pool[0].entities.get("desc"), kind.replace("_", " ")]
-        name = " ".join(filter(None, parts))
+        name = " ".join(filter(None, dict.fromkeys(parts)))  # a `desc` may repeat the kind
         for wanted in measured:
             for run in self.results.runs_by_measurement.get(wanted, ()):
                 if run not in pooled:
