@@ -149,7 +149,7 @@ def _own_peaks(rows: pd.DataFrame, scaled: str) -> str:
     low, high = factors.min(), factors.max()
     steady = high[(high - low < 0.05 * high) & ((high - 1).abs() > 0.1)]
     named = listed((f"{factor:.2g} for {name}" for name, factor in steady.items()), 6)
-    return f" For an event's own peak (`peak` in the files), multiply by {named}." * bool(named)
+    return f" For an event's own peak (the column peak), multiply by {named}." * bool(named)
 
 
 def _over_depth(rows: pd.DataFrame, y: str, error: str, caption: str, **split: str) -> Chart:

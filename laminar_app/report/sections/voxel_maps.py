@@ -27,7 +27,7 @@ _MOST_MAPS = 4
 _MOST_ROWS = 4000
 _SLOPES = (
     "The slope of the numerator's voxel responses on the denominator's. It cancels a gain that "
-    "rises with depth, but not drainage."
+    "rises with depth, but not drainage. Voxels near veins weigh most, and none is left out."
 )
 
 
