@@ -8,7 +8,15 @@ import weakref
 import numpy as np
 import pytest
 
-from laminar_app.compute import holding, parallel_map, stop_if_interrupted, thread_count, threads
+from laminar_app.compute import (
+    holding,
+    parallel_map,
+    side_by_side,
+    stop_if_interrupted,
+    thread_count,
+    threads,
+    waiting,
+)
 from laminar_app.workflow.engine import resources
 
 
@@ -123,6 +131,23 @@ def test_a_core_that_falls_idle_does_not_wait_for_a_long_item_to_end():
 
     with threads(2):
         assert parallel_map(job, (True, False))[0] == [None, None]
+
+
+def test_a_core_that_is_lent_joins_work_that_began_before():
+    started, met = threading.Barrier(2, timeout=10), threading.Barrier(3, timeout=10)
+
+    def leaf(item):
+        if item == 0:
+            started.wait()
+        met.wait()
+
+    def lend():
+        started.wait()
+        with waiting():
+            met.wait()
+
+    with threads(2):
+        assert side_by_side(lambda: parallel_map(leaf, (0, 1)), lend)[0] == [None, None]
 
 
 def test_a_forked_process_works_without_its_parent_s_helpers():
