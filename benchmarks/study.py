@@ -4,6 +4,7 @@
 
 The parts are `throughput`, `brain`, `length` and `start`.
 The series are simulated on the real anatomy of s1. They need 8 GB of disk.
+Three figures in a row are the least, the median and the most of five calls.
 """
 
 import argparse
@@ -27,6 +28,7 @@ from laminar_app.workflow.engine.participant import Participant
 
 SHAPE, VOXEL_SIZE, VOLUMES = (162, 60, 105), 0.8, 150
 BRAIN = (190, 220, 165)
+TURNS = 5
 APP = [sys.executable, str(Path(__file__).parents[1] / "run.py")]
 LOAD = "import sys, nibabel, numpy\nfor p in sys.argv[1:]: numpy.asarray(nibabel.load(p).dataobj)"
 
@@ -95,23 +97,29 @@ def analyse(root: Path, options: str = "--roi V1 V2 V3 --no-report") -> tuple[fl
         return measure([*APP, root, out, "participant", "--nprocs", "2", *options.split()])
 
 
+def summary(measures: list[tuple[float, float]]) -> str:
+    seconds, megabytes = np.transpose(measures)
+    least, median, most = np.percentile(seconds, [0, 50, 100])
+    return f"{least:.1f}, {median:.1f}, {most:.1f} s, {np.median(megabytes):.0f} MB"
+
+
 def throughput(s1: Path, folder: Path) -> None:
     paths = simulate(s1, folder / "four", 4, VOLUMES)
     analyse(folder / "four")  # compiles the kernels, and fills the page cache for both
-    for _ in range(2):
-        loading, _ = measure([sys.executable, "-c", LOAD, *paths])
-        seconds, megabytes = analyse(folder / "four")
-        print(
-            f"four runs: app {seconds:.1f} s, {megabytes:.0f} MB; nibabel {loading:.1f} s; "
-            f"ratio {seconds / loading:.2f}"
-        )
+    loads, calls = [], []
+    for _ in range(TURNS):
+        loads.append(measure([sys.executable, "-c", LOAD, *paths]))
+        calls.append(analyse(folder / "four"))
+    ratios = np.divide(calls, loads)[:, 0]
+    print(f"four runs: app {summary(calls)}; nibabel {summary(loads)}")
+    print(f"time over nibabel's: {ratios.min():.2f}, {np.median(ratios):.2f}, {ratios.max():.2f}")
 
 
 def brain(s1: Path, folder: Path) -> None:
     simulate(s1, folder / "brain", 1, 20, whole=True)
     for options in ("--roi V1 V2 V3", "--roi cortex"):
-        seconds, megabytes = min(analyse(folder / "brain", options) for _ in range(2))
-        print(f"a whole brain with its report, {options}: {seconds:.1f} s, {megabytes:.0f} MB")
+        calls = [analyse(folder / "brain", options) for _ in range(TURNS)]
+        print(f"a whole brain with its report, {options}: {summary(calls)}")
 
 
 def length(s1: Path, folder: Path) -> None:
