@@ -101,6 +101,20 @@ def test_runs_share_a_distortion_but_not_a_position(tmp_path):
     assert white(out, "*run-5*")[1]["RegistrationFailed"]
 
 
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_run_whose_mean_cannot_be_written_leaves_the_shared_fit(tmp_path, cores):
+    study, out = make_study(tmp_path / "in"), tmp_path / "out"
+    for number in (1, 2, 3):
+        add_run(study, number, lumpy.image(seed=number))
+    (out / "sub-01/func/sub-01_task-a_run-2_desc-mean_boldref.nii.gz/taken").mkdir(parents=True)
+    assert app(study, out, "--roi", "west", "--nprocs", cores, registration="linear") != 0
+    assert white(out, "*run-1*")[1]["RegisteredTogether"] == [
+        f"sub-01_task-a_run-{number}" for number in (1, 3)
+    ]
+    assert not list(out.rglob("*run-2*.gii"))
+    assert len(list(out.rglob("*_desc-glm_timeseries.tsv"))) == 2
+
+
 def test_groups_are_consecutive_and_of_one_session_and_protocol():
     def run(name, time, session="a", direction="j"):
         metadata = {"AcquisitionTime": time, "PhaseEncodingDirection": direction}
