@@ -15,6 +15,8 @@ from scipy.spatial.transform import Rotation
 from laminar_app.compute import parallel_map
 from laminar_app.geometry import Cortex, Grid, transform_points
 from laminar_app.geometry.coverage import coverage
+from laminar_app.motion.poses import distance, rigid
+from laminar_app.motion.resample import has_data
 from laminar_app.registration.warp import Warp
 
 WIDEST_TURN = 30.0  # degrees
@@ -129,14 +131,11 @@ def refine(anatomy: Contrast, image: Contrast, starts: list[np.ndarray]) -> list
     points, values = points[chosen], values[chosen]
     centre = points.mean(axis=0)
     radius = np.linalg.norm(points - centre, axis=1).mean()
-    levels = anatomy.coarser(), anatomy
+    scales, levels = np.repeat([1, radius], 3), (anatomy.coarser(), anatomy)
 
     def climb(start: np.ndarray) -> tuple[float, np.ndarray]:
         def to_anatomy(millimetres: np.ndarray) -> np.ndarray:
-            matrix = np.eye(4)
-            matrix[:3, :3] = Rotation.from_rotvec(millimetres[3:] / radius).as_matrix()
-            matrix[:3, 3] = millimetres[:3] + centre - matrix[:3, :3] @ centre
-            return np.linalg.solve(start, matrix)
+            return np.linalg.solve(start, rigid(millimetres / scales, centre))
 
         def cost(millimetres: np.ndarray, level: Contrast) -> float:
             return -abs(float(level.at(transform_points(to_anatomy(millimetres), points)) @ values))
@@ -151,8 +150,7 @@ def refine(anatomy: Contrast, image: Contrast, starts: list[np.ndarray]) -> list
 
     distinct: list[np.ndarray] = []
     for _, matrix in sorted(parallel_map(climb, starts), key=lambda pair: pair[0]):
-        apart = (transform_points(matrix - other, points) for other in distinct)
-        if all(np.linalg.norm(moves, axis=1).mean() > _ALIKE for moves in apart):
+        if all(distance(matrix, other, points) > _ALIKE for other in distinct):
             distinct.append(matrix)
     return [np.linalg.inv(matrix) for matrix in distinct]
 
@@ -183,7 +181,7 @@ def _box(points: np.ndarray, spacing: float, margin: float) -> Grid:
 
 def _averaged(image: np.ndarray, grid: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The image on a coarser grid, and where it has data there."""
-    has_data = np.isfinite(image) & (image != 0)
+    shown = has_data(image)
     sigma, matrix = 0.4 * _FINE_SPACING / grid.voxel_sizes, grid.world_to_voxel @ target.affine
     total, weight = (
         ndimage.affine_transform(
@@ -192,6 +190,6 @@ def _averaged(image: np.ndarray, grid: Grid, target: Grid) -> tuple[np.ndarray, 
             output_shape=target.shape,
             order=1,
         )
-        for values in (np.where(has_data, image, 0), has_data)
+        for values in (np.where(shown, image, 0), shown)
     )
     return total / np.maximum(weight, 0.5), weight > 0.5
