@@ -118,16 +118,20 @@ def test_a_core_that_falls_idle_joins_the_work_that_is_left():
         assert parallel_map(shared, "ab") == [None, None]
 
 
-def test_a_core_that_falls_idle_does_not_wait_for_a_long_item_to_end():
-    started, met = threading.Barrier(2, timeout=10), threading.Barrier(2, timeout=10)
-
+def two_items_that_need_two_cores(started, met):
     def leaf(item):
         if item == 0:
             started.wait()
         met.wait()
 
+    return parallel_map(leaf, (0, 1))
+
+
+def test_a_core_that_falls_idle_does_not_wait_for_a_long_item_to_end():
+    started, met = threading.Barrier(2, timeout=10), threading.Barrier(2, timeout=10)
+
     def job(is_long):
-        return parallel_map(leaf, (0, 1)) if is_long else started.wait()
+        return two_items_that_need_two_cores(started, met) if is_long else started.wait()
 
     with threads(2):
         assert parallel_map(job, (True, False))[0] == [None, None]
@@ -136,18 +140,14 @@ def test_a_core_that_falls_idle_does_not_wait_for_a_long_item_to_end():
 def test_a_core_that_is_lent_joins_work_that_began_before():
     started, met = threading.Barrier(2, timeout=10), threading.Barrier(3, timeout=10)
 
-    def leaf(item):
-        if item == 0:
-            started.wait()
-        met.wait()
-
     def lend():
         started.wait()
         with waiting():
             met.wait()
 
     with threads(2):
-        assert side_by_side(lambda: parallel_map(leaf, (0, 1)), lend)[0] == [None, None]
+        done, _ = side_by_side(lambda: two_items_that_need_two_cores(started, met), lend)
+        assert done == [None, None]
 
 
 def test_a_forked_process_works_without_its_parent_s_helpers():
