@@ -54,7 +54,7 @@ class Runner:
         # Writing waits for a disk that is busy with the series' copies, so it is left for later.
         self._written_later = [steps[-1] for prefix, steps in alone.items() if prefix in together]
         later = list(together.values())
-        later.insert(1, self._written_later)
+        later.insert(1, self._written_later)  # beside the first shared step
         label = f"sub-{self._steps[0].stage.participant.label}"
         with self._progress.task(label, len(self._steps)) as self._advance:
             try:
