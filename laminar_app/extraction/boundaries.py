@@ -95,7 +95,7 @@ class LayeredBoundaries:
     def enclosed(self, grid: Grid, shifts: Sequence[float]) -> Iterator[np.ndarray]:
         layers = self.layer(grid)
         white_side, cut_off, sources = _continued(layers)
-        for beneath in np.cumsum(layers.fractions[:, :-1], axis=1).T:
+        for beneath in layers.beneath().T:
             shares = white_side.astype(np.float32)
             shares[layers.voxels], shares[cut_off] = beneath, beneath[sources]
             shares = shares.reshape(grid.shape, order="F")

@@ -55,7 +55,7 @@ def imaged(draw: Draw, acquisition: Acquisition, series: Grid, voxels: np.ndarra
                 columns.append(ndimage.map_coordinates(image, at, mode="nearest", prefilter=False))
             else:
                 columns.append(image.take(flat))
-        return np.array(columns).T.copy()
+        return np.array(columns).T
 
     tiles = _tiles(places, cells)
     parts = parallel_map(image_tile, tiles, most=4)

@@ -9,7 +9,7 @@ import numpy as np
 from laminar_app.errors import DataError
 from laminar_app.extraction.acquisition import Acquisition
 from laminar_app.extraction.bias import bias_field
-from laminar_app.extraction.boundaries import Boundaries
+from laminar_app.extraction.boundaries import Boundaries, MeshBoundaries
 from laminar_app.extraction.box import Box
 from laminar_app.extraction.capacity import USUAL_BOUNDARY_ERROR
 from laminar_app.extraction.design import Design
@@ -78,13 +78,16 @@ class Voxels:
         owners = layers.owner[wanted] if offsets and layers.owner is not None else None
         following = boundaries.following(owners)
 
-        def seen_by(how: Acquisition) -> ImagedTissues:
-            tissues = ImagedTissues.of(boundaries, layers.bounds, how, grid, voxels, offsets)
+        def seen_by(how: Acquisition, known: np.ndarray | None = None) -> ImagedTissues:
+            tissues = ImagedTissues.of(boundaries, layers.bounds, how, grid, voxels, offsets, known)
             return replace(tissues, following=following)
 
         boxed = None
         if offsets and (boxes_too or acquisition is None):
-            boxed = seen_by(Acquisition.of_boxes(grid).blurred(grid, psf_fwhm))
+            # A level set comes out a little differently on each grid, which would pass for a bend.
+            is_layered = isinstance(boundaries, MeshBoundaries) and not any(psf_fwhm)
+            layered = layers.beneath(wanted) if is_layered else None
+            boxed = seen_by(Acquisition.of_boxes(grid).blurred(grid, psf_fwhm), layered)
         if acquisition is None:
             return cls(boxed=boxed)
         acquisition = acquisition.blurred(grid, psf_fwhm)

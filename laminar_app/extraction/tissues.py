@@ -56,12 +56,18 @@ class ImagedTissues:
         series: Grid,
         voxels: np.ndarray,
         offsets: bool = True,
+        in_place: np.ndarray | None = None,
     ) -> "ImagedTissues":
+        """With `offsets`, (n, L + 1) images `in_place` that are known are not drawn again."""
         shifts = (-OFFSET, 0, OFFSET) if offsets else (0,)
         if not len(voxels):
             return cls(voxels, bounds, np.empty((0, len(bounds), len(shifts)), np.float32))
-        values = imaged(lambda grid: boundaries.enclosed(grid, shifts), acquisition, series, voxels)
-        return cls(voxels, bounds, values.reshape(len(voxels), len(bounds), len(shifts)))
+        drawn = shifts if in_place is None else (-OFFSET, OFFSET)
+        values = imaged(lambda grid: boundaries.enclosed(grid, drawn), acquisition, series, voxels)
+        values = values.reshape(len(voxels), len(bounds), len(drawn))
+        if in_place is not None:
+            values = np.insert(values, 1, in_place, axis=2)
+        return cls(voxels, bounds, values)
 
     def at(self, voxels: np.ndarray) -> "ImagedTissues":
         """For some of its voxels."""

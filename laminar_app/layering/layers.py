@@ -48,6 +48,10 @@ class Layers:
         """(V,) share of grey matter."""
         return np.einsum("vl->v", self.fractions[:, 1:-1])
 
+    def beneath(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(n, L + 1) share beneath each boundary. On rows so short, a product beats `cumsum`."""
+        return self.fractions[rows] @ np.tri(self.count + 1, self.count + 2, dtype=np.float32).T
+
     def fraction_volumes(self) -> Iterator[np.ndarray]:
         """One dense 3D float32 array per tissue, in the order of `names`."""
         for tissue in range(self.count + 2):

@@ -4,13 +4,17 @@ import pytest
 from laminar_app.errors import DataError
 from laminar_app.extraction.acquisition import Acquisition
 from laminar_app.extraction.capacity import foreseen, supported_layers
-from laminar_app.extraction.terms import Scene, Terms
+from laminar_app.extraction.terms import Scene, Terms, Voxels
+from laminar_app.extraction.tissues import ImagedTissues
 from laminar_app.geometry import Cortex, Grid
 from laminar_app.layering.levelset import layers_from_surfaces
 from laminar_app.layering.mesh_route import layers_from_mesh
+from laminar_app.settings.layering import DivisionSettings
 from laminar_app.simulation.banks import Banks
 from laminar_app.simulation.layout import rigid
 from laminar_app.simulation.scans import PROFILES, Sulcus
+from laminar_app.workflow.shared.layering import layer_surfaces
+from laminar_app.workflow.shared.voxel_model import surface_boundaries
 from tests.extraction.phantoms import GRID, SCAN, cap, rms, scene, steps, unmixed
 
 TRUTH = np.array([96.0, 104, 100])
@@ -93,6 +97,18 @@ def test_hardly_a_vein_is_found_where_there_is_none():
     images = [clean + 5 * SCAN.noise(random) for _ in range(20)]
     plan, _ = unmixed(scene(), cap(), images, terms=Terms(veins=("dark", "noisy")))
     assert plan.model.removed.max() < 0.01
+
+
+@pytest.mark.parametrize(("route", "blur"), [("mesh", ()), ("mesh", (1, 1, 1)), ("levelset", ())])
+def test_boxes_are_as_if_all_their_boundaries_were_drawn(route, blur):
+    cortex, options = scene().cortex, DivisionSettings(layering=route)
+    layers = layer_surfaces(cortex, GRID, options, print)
+    boundaries = surface_boundaries(cortex, options)
+    rows = np.flatnonzero(cortex.middle[layers.owner, 0] > 2)
+    boxed = Voxels.of(boundaries, layers, [rows], None, blur).boxed
+    boxes = Acquisition.of_boxes(GRID).blurred(GRID, blur)
+    drawn = ImagedTissues.of(boundaries, layers.bounds, boxes, GRID, layers.voxels[rows])
+    np.testing.assert_allclose(boxed.beneath, drawn.beneath, atol=1e-4)
 
 
 def test_a_map_of_statistics_has_no_bias_field():
