@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import nibabel as nb
@@ -22,13 +23,16 @@ from isal import igzip
 
 from laminar_app import Settings
 from laminar_app.io.dataset import Dataset
-from laminar_app.simulation.layout import Study, rigid
+from laminar_app.simulation.layout import Study, rigid, write_json
 from laminar_app.simulation.rays import inside_share
 from laminar_app.workflow.engine.participant import Participant
 
 SHAPE, VOXEL_SIZE, VOLUMES = (162, 60, 105), 0.8, 150
 BRAIN = (190, 220, 165)
 TURNS = 5
+SIDECAR = {"TaskName": "a", "RepetitionTime": 2.0, "PhaseEncodingDirection": "j"}
+# What a raw sidecar must say besides, for each voxel model to be the default.
+VOXEL_MODELS = {"box": {}, "scanner": {"MRAcquisitionType": "3D", "TotalReadoutTime": 0.04}}
 APP = [sys.executable, str(Path(__file__).parents[1] / "run.py")]
 LOAD = "import sys, nibabel, numpy\nfor p in sys.argv[1:]: numpy.asarray(nibabel.load(p).dataobj)"
 
@@ -63,9 +67,8 @@ def simulate(s1: Path, root: Path, runs: int, volumes: int, whole: bool = False)
             Path(folder).chmod(0o755)
         image, affine = mean_image(s1, whole)
         for run in range(1, runs + 1):
-            sidecar = {"RepetitionTime": 2.0, "PhaseEncodingDirection": "j"}
             path = study.add_run(
-                f"sub-01_task-a_run-{run}", image[..., None], affine, np.eye(4), sidecar
+                f"sub-01_task-a_run-{run}", image[..., None], affine, np.eye(4), SIDECAR
             )
             header, random = nb.load(path).header, np.random.default_rng(run)
             header.set_data_shape((*image.shape, volumes))
@@ -92,7 +95,11 @@ def measure(command: list) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
-def analyse(root: Path, options: str = "--roi V1 V2 V3 --no-report") -> tuple[float, float]:
+def analyse(
+    root: Path, options: str = "--roi V1 V2 V3 --no-report", model: str = "box"
+) -> tuple[float, float]:
+    for sidecar in root.glob("sub-01/func/*_bold.json"):
+        write_json(sidecar, SIDECAR | VOXEL_MODELS[model])
     with tempfile.TemporaryDirectory(dir=root.parent) as out:
         return measure([*APP, root, out, "participant", "--nprocs", "2", *options.split()])
 
@@ -105,21 +112,23 @@ def summary(measures: list[tuple[float, float]]) -> str:
 
 def throughput(s1: Path, folder: Path) -> None:
     paths = simulate(s1, folder / "four", 4, VOLUMES)
-    analyse(folder / "four")  # compiles the kernels, and fills the page cache for both
-    loads, calls = [], []
+    analyse(folder / "four", model="scanner")  # compiles, and fills the page cache for both
+    loads, calls = [], {model: [] for model in VOXEL_MODELS}
     for _ in range(TURNS):
         loads.append(measure([sys.executable, "-c", LOAD, *paths]))
-        calls.append(analyse(folder / "four"))
-    ratios = np.divide(calls, loads)[:, 0]
-    print(f"four runs: app {summary(calls)}; nibabel {summary(loads)}")
-    print(f"time over nibabel's: {ratios.min():.2f}, {np.median(ratios):.2f}, {ratios.max():.2f}")
+        for model, measures in calls.items():
+            measures.append(analyse(folder / "four", model=model))
+    print(f"four runs, nibabel: {summary(loads)}")
+    for model, measures in calls.items():
+        ratios = np.percentile(np.divide(measures, loads)[:, 0], [0, 50, 100]).round(2)
+        print(f"four runs, {model}: {summary(measures)}; over nibabel's time: {ratios}")
 
 
 def brain(s1: Path, folder: Path) -> None:
     simulate(s1, folder / "brain", 1, 20, whole=True)
-    for options in ("--roi V1 V2 V3", "--roi cortex"):
-        calls = [analyse(folder / "brain", options) for _ in range(TURNS)]
-        print(f"a whole brain with its report, {options}: {summary(calls)}")
+    for options, model in product(("--roi V1 V2 V3", "--roi cortex"), VOXEL_MODELS):
+        calls = [analyse(folder / "brain", options, model) for _ in range(TURNS)]
+        print(f"a whole brain with its report, {options}, {model}: {summary(calls)}")
 
 
 def length(s1: Path, folder: Path) -> None:
